@@ -3,7 +3,7 @@
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from functools import cached_property, lru_cache
+from functools import lru_cache
 from typing import Any, Literal, NamedTuple, Self
 
 import numpy as np
@@ -14,9 +14,9 @@ from adk_rt.camera.frames import Keywords
 from adk_rt.optics.geometry import Geometry
 from adk_rt.settings.schema import STRATA, Settings
 
-#: A `VisibilityScatter` has no more updates than this.
+#: A `Scatter` has no more updates than this.
 MAX_UPDATES = 40
-#: It holds so many strata. The worst would swamp it on the very nights that have no use for it.
+#: That of the visibilities holds so many strata. The worst would swamp it just when it is no use.
 POOLED_STRATA = len(STRATA) - 1
 
 TIMELINE_COLUMNS = ("time_s", "read", "kept", "lost", "strehl", "threshold")
@@ -95,7 +95,38 @@ def stacked(parts: Sequence[Slices], name: str) -> NDArray[Any]:
 
 
 @dataclass(frozen=True, eq=False)
-class VisibilityScatter:
+class Scatter:
+    """A large sum of outer products, in parts, so that a commit need not hold all of it."""
+
+    base: Floats32 | Floats  #: the matrix's lower triangle, row by row, before the updates
+    #: What later checkpoints added, which is far less to store than the matrix. Each row is a sign
+    #: and then a vector, whose outer product counts with that sign.
+    updates: tuple[Floats32, ...] = field(default=(), kw_only=True)
+
+    @property
+    def triangle(self) -> NDArray[Any]:
+        """The matrix's lower triangle, row by row."""
+        if not self.updates:
+            return self.base
+        signs, rows = np.hsplit(np.concatenate(self.updates), [1])
+        return self.base + lower_triangle((signs * rows).T @ rows)
+
+    def matrix(self) -> NDArray[Any]:
+        """Return the whole matrix."""
+        return symmetric_matrix(self.triangle)
+
+    def plus(self, rows: Floats, sign: int = 1) -> Self:
+        """Return it with the outer products of some rows added, or taken away."""
+        return replace(self, updates=(*self.updates, signed_rows(rows, sign)))
+
+
+def signed_rows(rows: Floats | Floats32, sign: int) -> Floats32:
+    """Return rows as an update of a `Scatter`."""
+    return np.insert(rows.astype(np.float32, copy=False), 0, sign, axis=1)
+
+
+@dataclass(frozen=True, eq=False)
+class VisibilityScatter(Scatter):
     """How the visibilities scatter, pooled over the bins, from short sums of frames.
 
     It is Σ n·(m − μ)(m − μ)ᵀ over the sums, each of n frames with mean m, in a bin (or stratum)
@@ -103,19 +134,7 @@ class VisibilityScatter:
     by `freedom`, it is the covariance of a long mean, times the count of its frames.
     """
 
-    base: Floats32  #: the matrix's lower triangle, row by row, before the updates
     freedom: int
-    #: What later checkpoints added, which is far less to store than the matrix. Each row is a sign
-    #: and then a vector, whose outer product counts with that sign.
-    updates: tuple[Floats32, ...] = ()
-
-    @cached_property
-    def triangle(self) -> Floats32:
-        """The matrix's lower triangle, row by row."""
-        if not self.updates:
-            return self.base
-        signs, rows = np.hsplit(np.concatenate(self.updates), [1])
-        return self.base + lower_triangle((signs * rows).T @ rows)
 
     @classmethod
     def of(cls, matrix: Floats | Floats32, freedom: int) -> Self:
@@ -220,7 +239,7 @@ class Observation:
     settings: Settings
     geometry: Geometry
     bins: tuple[Bin, ...] = ()  #: in time order, valid or not
-    pooled_scatter: Floats | None = None  #: sum of all bins' scatter, if they keep none
+    pooled_scatter: Scatter | None = None  #: sum of all bins' scatter, if they keep none
     counts: FrameCounts = field(default_factory=FrameCounts)
     first_frame_s: float | None = None
     last_frame_s: float | None = None

@@ -11,9 +11,10 @@ import xara
 from adk_rt.analysis import operators
 from adk_rt.analysis.data.epochs import Epoch
 from adk_rt.analysis.interpret import LiveInterpreter, epochs_of
-from adk_rt.analysis.pipeline import fit_epochs, follow_maps
+from adk_rt.analysis.pipeline import fit_epochs
 from adk_rt.analysis.search.workspace import Options, arrange
 from adk_rt.analysis.sources.templates import PixelTemplates
+from adk_rt.analysis.verdict.held import HeldMaps
 from adk_rt.analysis.view import View
 from adk_rt.observation import Observation
 from adk_rt.optics.geometry import Geometry
@@ -49,8 +50,12 @@ def _observe(night: Night, tables: dict) -> tuple[Observation, Observation]:
 
 def _adk_update_s(before: Observation, after: Observation) -> float:
     options = Options.of(after.settings)
-    solution = fit_epochs(epochs_of([before]), before.geometry, options).solutions["adk"]
-    return best_cpu_s(lambda: follow_maps(solution, arrange(epochs_of([after]), options)["adk"]))
+    fitted = fit_epochs(epochs_of([before]), before.geometry, options)
+    given = fitted.solutions["adk"], fitted.inquiry.spaces["adk"]
+    maps = fitted.result.analyses["adk"].maps
+    return best_cpu_s(
+        lambda: HeldMaps(*given, arrange(epochs_of([after]), options)["adk"], maps)["snr"]
+    )
 
 
 def _dense_s(epochs: list[Epoch], geometry: Geometry, options: Options) -> float:
@@ -96,7 +101,7 @@ def _paper_size() -> list[Row]:
         Row("The update with 4 bins", 1e3 * _adk_update_s(*fewer), "ms"),
         Row("The update with 33² pixels", 1e3 * _adk_update_s(*smaller), "ms"),
         Row("Full analysis with `adv`: search, checks and maps", refit_s, "s"),
-        Row("A provisional verdict, with every map", quick_s, "s"),
+        Row("A provisional verdict", quick_s, "s"),
     ]
 
 

@@ -6,6 +6,7 @@ the wait for the next commit is counted too.
 """
 
 import asyncio
+import functools
 import json
 import sys
 import tempfile
@@ -19,11 +20,12 @@ from pathlib import Path
 import httpx
 import numpy as np
 
+from adk_rt.analysis.sources.binary import Source, add_copies
 from adk_rt.camera.frames import FrameBlock
 from adk_rt.live.address import TcpAddress
 from adk_rt.live.zeromq.sender import ZmqSender
 from adk_rt.simulate.files import write_settings
-from adk_rt.simulate.night import THREE_SER_B, Night
+from adk_rt.simulate.night import Night
 from benchmarks.analysis import WIDE, WIDE_TABLES
 from benchmarks.measure import Row
 from tests.processes import Command, free_port, get_json, wait_for
@@ -35,31 +37,55 @@ RUSH_S = 2000.0
 WATCH_S = 20.0
 CURRENT = "/api/v1/observations/current"
 EVENTS = f"{CURRENT}/events"
+_LEVELS = 32
 
-USUAL = Night(companions=(THREE_SER_B,), shape=(128, 128), n_frames=1200).on_palila()
+#: With a companion that takes a transit to find. Each analysis has more to do than with none.
+USUAL = Night(companions=((267, 273, 1000),), shape=(128, 128), n_frames=1200).on_palila()
 AS_USED = {"coadd": 2, "keep_fraction": "auto"}
 
 
 class Camera:
-    """Sends frames, and notes when. No simulator keeps up, so it draws on a simulated pool."""
+    """Sends frames, and notes when. No simulator keeps up, so it draws on a simulated pool.
+
+    The pool holds the star alone, and each frame is drawn at random and gets new read noise. So a
+    mean improves with its frames as on the sky, where a pool played in order would fail the checks.
+    """
 
     def __init__(self, sender: ZmqSender, night: Night) -> None:
         self.n_sent = 0
-        self._sender = sender
-        (self._pool,) = night.blocks(night.n_frames)
+        self._sender, self._night = sender, night
+        self._pool = next(replace(night, companions=()).blocks(night.n_frames)).pixels
+        self._star = self._pool.mean(axis=0)
         self._rng = np.random.default_rng(0)
-        self._noise = self._rng.normal(0, 15, (500, *night.shape)).astype(self._pool.pixels.dtype)
-        self._clock_s = night.start_s
+        self._noise = self._rng.normal(0, 15, 500 * self._star.size).astype(self._pool.dtype)
+        self._pointing, self._clock_s = night.settings().pointing(), night.start_s
+        # A real camera takes no time from the pipeline's cores, so this one must take little.
+        self._block = np.empty_like(self._pool[:BLOCK_FRAMES])
+        self._companions = functools.lru_cache(maxsize=1)(self._light_at)
 
     def send(self, period_s: float) -> None:
-        """Send one block: the pool's frames nearest in time, with new read noise."""
+        """Send one block."""
         times_s = self._clock_s + period_s * np.arange(1, BLOCK_FRAMES + 1)
-        nearest = np.searchsorted(self._pool.times_s, times_s)
-        rows = np.clip(nearest + self._rng.integers(-2, 3, BLOCK_FRAMES), 0, len(self._pool) - 1)
-        pixels = self._pool.pixels[rows] + self._rng.choice(self._noise, BLOCK_FRAMES)
+        pixels, rows = self._block, self._rng.integers(len(self._pool), size=BLOCK_FRAMES)
+        self._pool.take(rows, axis=0, out=pixels, mode="clip")
+        start = self._rng.integers(self._noise.size - pixels.size)
+        pixels += self._noise[start : start + pixels.size].reshape(pixels.shape)
+        pixels.reshape(-1, _LEVELS, *self._star.shape)[:] += self._companions(round(times_s.mean()))
         frame_ids = self.n_sent + np.arange(BLOCK_FRAMES)
         self._sender.send(FrameBlock(pixels, times_s, frame_ids, simulated=True))
         self._clock_s, self.n_sent = times_s[-1], self.n_sent + BLOCK_FRAMES
+
+    def _light_at(self, time_s: float) -> np.ndarray:
+        night = self._night
+        sources = [Source(*each) for each in night.companions]
+        angle_rad = np.radians(self._pointing.parallactic_angle_deg(np.array(time_s)))
+        shifts_mas = [source.on_detector_mas(angle_rad, night.mirrored) for source in sources]
+        shifts_px = np.reshape(shifts_mas, (-1, 2)) / night.plate_scale_mas
+        fluxes = np.array([1 / source.contrast for source in sources])
+        light = add_copies(self._star, shifts_px, fluxes) - self._star
+        # Each frame is rounded from another level, so that light of under one count is not lost.
+        levels = (np.arange(_LEVELS)[:, None, None] + 0.5) / _LEVELS
+        return np.floor(light + levels).astype(self._pool.dtype)
 
     def stream(self, stop: threading.Event, started_s: float) -> None:
         """Send each block when its last frame is due."""

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.testing import assert_allclose, assert_array_equal
 
 from adk_rt.batch.jobs import reduce_archives
-from adk_rt.observation import Bin, FrameCounts, Monitor, Observation
+from adk_rt.observation import Bin, FrameCounts, Monitor, Observation, Scatter, lower_triangle
 from adk_rt.settings.file import load_settings
 from adk_rt.settings.geometry import build_geometry
 
@@ -36,7 +36,7 @@ def made_up_observation(name="3 Ser", n_bins=3, pooled=False, **changes):
         settings=settings,
         geometry=geometry,
         bins=tuple(dataclasses.replace(b, scatter=None) for b in bins) if pooled else bins,
-        pooled_scatter=sum(b.scatter for b in bins) if pooled else None,
+        pooled_scatter=Scatter(lower_triangle(sum(b.scatter for b in bins))) if pooled else None,
         counts=FrameCounts(np.int64(70), 30, {"missing": 2}, {"strehl": 40}),
         first_frame_s=START_S,
         last_frame_s=START_S + 100.25,

@@ -27,13 +27,14 @@ from adk_rt.analysis.view import View
 from adk_rt.base.arrays import Floats
 from adk_rt.base.errors import InputError
 from adk_rt.base.sizes import MAX_CHANNELS
-from adk_rt.observation import Observation
+from adk_rt.observation import Bin, Observation, VisibilityScatter
 from adk_rt.optics.geometry import Geometry
 from adk_rt.optics.model import KernelModel
 from adk_rt.settings.schema import Settings
 
 # A frame's edge that cuts the window below this height takes no light that a fit would miss.
 _FAINT_EDGE = 0.05
+_NO_SCATTER = VisibilityScatter(np.empty(0, np.float32), freedom=0)
 
 
 @dataclass(frozen=True, eq=False)
@@ -204,7 +205,9 @@ class LiveInterpreter:
         """Follow the latest fit, as `Fitted.follow` does, or refit if none applies."""
         latest = self._latest
         if latest is not None and latest[0] == _subject(observation, calibrators, view):
-            data = DataSet.of([observation], calibrators, view).with_tests(view)
+            is_held = observation.settings.analysis.noise == "drift"
+            means = _without_matrices(observation) if is_held else observation
+            data = DataSet.of([means], calibrators, view).with_tests(view)
             if (quick := latest[1].follow(data.epochs, data.future)) is not None:
                 result = quick.result if quick.result.lags else _published(quick, data)
                 warnings = latest[1].result.warnings  # They go with the checks, which are held.
@@ -294,7 +297,8 @@ def pooled_scatter_of(visits: Sequence[Observation]) -> Floats | None:
     """Return the scatter that the visits' bins share, in the kernels of the first visit."""
     total = None
     for visit in visits:
-        if (pooled := visit.pooled_scatter) is not None:
+        if visit.pooled_scatter is not None:
+            pooled = visit.pooled_scatter.matrix()
             matrix = _conversion(visit.geometry.model, visits[0].geometry.model)
             pooled = pooled if matrix is None else matrix @ pooled @ matrix.T
             total = pooled if total is None else total + pooled
@@ -317,6 +321,20 @@ def fit_visits(
 
 def _subject(observation: Observation, calibrators: Sequence[Observation], view: View) -> object:
     return observation.id, observation.settings, [each.id for each in calibrators], view
+
+
+def _without_matrices(observation: Observation) -> Observation:
+    """Spare an update that holds the frames' covariance the work of gathering their scatter."""
+
+    def bare(part: Bin) -> Bin:
+        return replace(part, scatter=None, strata=tuple(s and bare(s) for s in part.strata))
+
+    return replace(
+        observation,
+        bins=tuple(map(bare, observation.bins)),
+        pooled_scatter=None,
+        visibility_scatter=observation.visibility_scatter and _NO_SCATTER,
+    )
 
 
 def _calibrator_epochs(
@@ -353,10 +371,11 @@ def _edge_warnings(first: Observation, other: Observation) -> tuple[str, ...]:
 def _epochs(observation: Observation, reference: Observation) -> list[Epoch]:
     model = observation.geometry.model
     same_window = observation.geometry.size_px == reference.geometry.size_px
+    phases = np.reshape([part.mean_phases for part in observation.bins], (-1, model.n_baselines))
     epochs = [
         Epoch(
             count=part.count,
-            mean=model.kernel_matrix @ part.mean_phases,
+            mean=mean,
             time_s=part.time_s,
             angle_deg=part.angle_deg,
             spread_deg=part.spread_deg,
@@ -365,7 +384,7 @@ def _epochs(observation: Observation, reference: Observation) -> list[Epoch]:
             key=part.key,
             visibilities=Visibilities.of(part, observation) if same_window else None,
         )
-        for part in observation.bins
+        for part, mean in zip(observation.bins, phases @ model.kernel_matrix.T, strict=True)
     ]
     return in_kernels_of(reference.geometry.model, model, epochs)
 

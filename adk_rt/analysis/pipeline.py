@@ -3,29 +3,26 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 
-import numpy as np
-
 from adk_rt.analysis.checks import Remark
 from adk_rt.analysis.checks.calibrators import classical_remnant
 from adk_rt.analysis.data.coming import Future
 from adk_rt.analysis.data.context import Context
 from adk_rt.analysis.data.derotation import derotate
-from adk_rt.analysis.data.epochs import Epoch, Series, raw_series
-from adk_rt.analysis.diagnostics.forecast import forecast_depth
+from adk_rt.analysis.data.epochs import Epoch, Series
+from adk_rt.analysis.diagnostics.forecast import forecast_depth, held_forecast
 from adk_rt.analysis.diagnostics.goal import with_goal
 from adk_rt.analysis.diagnostics.growth import signal_growth
 from adk_rt.analysis.diagnostics.stability import bias_stability
 from adk_rt.analysis.noise.drift import DriftWhitener
-from adk_rt.analysis.noise.whitener import Follower
 from adk_rt.analysis.result import Analysis, Result
-from adk_rt.analysis.search.channels import Channel
 from adk_rt.analysis.search.solution import Solution
 from adk_rt.analysis.search.workspace import Options
 from adk_rt.analysis.sources.binary import measured_signal
 from adk_rt.analysis.verdict.caveats import ambiguities, field_caveats, outer_star_caveats
+from adk_rt.analysis.verdict.held import HeldMaps, held
 from adk_rt.analysis.verdict.inquiry import Inquiry, inquire
 from adk_rt.analysis.verdict.known import measure_known, with_known
-from adk_rt.analysis.verdict.maps import describe, draw_maps, with_twins
+from adk_rt.analysis.verdict.maps import describe, with_twins
 from adk_rt.analysis.verdict.outcome import Scene, choose_basis, judge, until_one_fails
 from adk_rt.base.arrays import Floats
 from adk_rt.optics.geometry import Geometry
@@ -57,33 +54,27 @@ class Fitted:
         arranged = inquiry.arranged(epochs) if inquiry else {}
         if inquiry is None or arranged.keys() != self.solutions.keys():
             return None
-        held = {
-            n: _held(self.solutions[n], inquiry.spaces[n].project(s)) for n, s in arranged.items()
-        }
-        confirmed = self._confirmed(inquiry, held, future)
+        confirmed = self._confirmed(inquiry, arranged, future)
         fitted = confirmed or self
         analyses = dict(fitted.result.analyses)
-        for name in held.keys() - {confirmed and confirmed.result.basis}:
-            field, before = inquiry.spaces[name].field, analyses[name].maps
-            images = {kind: field.image(values) for kind, values in _maps_of(held[name]).items()}
-            images["detection_limit"] = (
-                before["detection_limit"] * images["limit"] / before["limit"]
-            )
-            analyses[name] = replace(analyses[name], maps=images)
+        for name in arranged.keys() - {confirmed and confirmed.result.basis}:
+            given = self.solutions[name], inquiry.spaces[name], arranged[name]
+            analyses[name] = replace(analyses[name], maps=HeldMaps(*given, analyses[name].maps))
         result = replace(fitted.result, analyses=analyses, bins=len(arranged["raw"]), settled=False)
         return replace(fitted, result=replace(result, lags=not confirmed or result.has_new_peak))
 
     def _confirmed(
-        self, inquiry: Inquiry, held: Mapping[str, Solution], future: Future | None
+        self, inquiry: Inquiry, arranged: Mapping[str, Series], future: Future | None
     ) -> "Fitted | None":
         """Return the basis's scene, fitted to new data, if they bear its outcome out."""
         before, name = self.result, self.result.basis
         if name is None or before.injected or inquiry.twins or inquiry.options.noise != "drift":
             return None
-        old, start = self.solutions[name], held[name]
+        old = self.solutions[name]
+        start = held(old, inquiry.spaces[name].project(arranged[name]))
         search = start.search
         if old.detected:
-            found = search.refine(start, rounds=1)
+            found = search.refine(start, one_step=True)
         else:
             found = search.solve(start.sources, start.signal)
         if found.detected != old.detected or any(map(search.on_bound, found.companions)):
@@ -92,10 +83,10 @@ class Fitted:
         solutions = {**inquiry.solutions, name: found}
         inquiry = replace(inquiry, solutions=solutions, held_checks=before.checks)
         basis = described(inquiry, name, "drift", found)
-        if future is not None and before.analyses[name].forecast:
-            basis = replace(basis, forecast=forecast_depth(basis, found, future))
+        if future is not None:
+            basis = replace(basis, forecast=held_forecast(basis, before.analyses[name]))
         analyses = {**before.analyses, name: basis}
-        result = replace(before, analyses=analyses, bins=len(held["raw"].signal))
+        result = replace(before, analyses=analyses, bins=len(arranged["raw"]))
         result = judged(result, inquiry, {each: analyses[each] for each in solutions}, future)
         if _claims(result) != _claims(before):
             return None
@@ -213,32 +204,3 @@ def _with_forecasts(result: Result, inquiry: Inquiry, future: Future) -> Result:
         analyses[name] = replace(analyses[name], forecast=forecast)
     own = analyses["adk"].forecast if "adk" in analyses else None
     return replace(result, analyses=analyses, forecast=own)
-
-
-def follow_maps(solution: Solution, series: Series) -> dict[str, Floats]:
-    """Return the maps of a series that has grown since it was solved."""
-    return _maps_of(_held(solution, series))
-
-
-def _maps_of(found: Solution) -> dict[str, Floats]:
-    return draw_maps(found.search.field, found.whitener, found.search.series.means, found.signal)
-
-
-def _held(solution: Solution, series: Series) -> Solution:
-    """Return the same sources and noise levels, in a series that has grown."""
-    search, whitener = solution.search, solution.whitener
-    assert isinstance(search.data, Channel) and isinstance(whitener, Follower)
-    known = {
-        (epoch.group, epoch.key, epoch.count): signal
-        for epoch, signal in zip(search.series.epochs, solution.signal, strict=True)
-    }
-    signal, observable = np.zeros_like(series.means), search.data.observable
-    for row, epoch in enumerate(series.epochs):
-        if (held := known.get((epoch.group, epoch.key, epoch.count))) is None:
-            held = measured_signal(solution.sources, raw_series([epoch]), observable)[0]
-        signal[row] = held
-    whitener = whitener.follow(series)
-    noise = whitener.noise if isinstance(whitener, DriftWhitener) else search.data.noise
-    return Solution(
-        replace(search, data=Channel(series, observable, noise)), solution.sources, signal, whitener
-    )

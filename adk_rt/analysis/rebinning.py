@@ -6,7 +6,6 @@ in the reduction, so that a live result and a batch one rest on the same bins.
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import Self
 
 import numpy as np
@@ -16,6 +15,7 @@ from adk_rt.analysis.data.visibilities import less_motion
 from adk_rt.analysis.strata import Weights, cut_weights, measured_weights, weighed, weighed_wraps
 from adk_rt.analysis.view import View
 from adk_rt.base.arrays import Floats
+from adk_rt.base.caching import cached_property
 from adk_rt.observation import Bin, Observation, Slices
 from adk_rt.settings.schema import Settings
 
@@ -83,7 +83,7 @@ class Rebinned:
             joined = run[0]
             if len(run) > 1:
                 joined, between = _joined(run, stored.geometry.model.kernel_matrix)
-                pooled = None if pooled is None else pooled + between
+                pooled = pooled and pooled.plus(between)
             bins.append(joined)
         settings = stored.settings.changed(bins={"min_frames": self.min_frames})
         return replace(
@@ -155,14 +155,13 @@ def _angles_deg(run: Sequence[Bin]) -> tuple[float, float]:
 
 
 def _joined(run: Sequence[Bin], kernel_matrix: Floats) -> tuple[Bin, Floats]:
-    """Return the bin of a run's frames, and the share of its scatter that lies between the parts.
+    """Return the bin of a run's frames, and rows whose products are the scatter between the parts.
 
-    Bins of a single frame have no scatter but that share (Chan, Golub & LeVeque 1979).
+    Bins of a single frame have no scatter but that (Chan, Golub & LeVeque 1979).
     """
     counts, phases = np.array([b.count for b in run]), np.array([b.mean_phases for b in run])
     mean = np.average(phases, 0, counts)
     offsets = np.sqrt(counts)[:, None] * ((phases - mean) @ kernel_matrix.T)
-    between = offsets.T @ offsets
     scatters = [b.scatter for b in run if b.scatter is not None]
     angle_deg, spread_deg = _angles_deg(run)
     slices = [b.slices for b in run if b.slices is not None]
@@ -170,8 +169,8 @@ def _joined(run: Sequence[Bin], kernel_matrix: Floats) -> tuple[Bin, Floats]:
         run[0],
         count=_count(run),
         mean_phases=mean,
-        scatter_diagonal=sum((b.scatter_diagonal for b in run), np.diagonal(between)),
-        scatter=sum(scatters, between) if scatters else None,
+        scatter_diagonal=sum((b.scatter_diagonal for b in run), np.sum(offsets**2, axis=0)),
+        scatter=sum(scatters, offsets.T @ offsets) if scatters else None,
         angle_deg=angle_deg,
         spread_deg=spread_deg,
         time_s=float(np.average([b.time_s for b in run], weights=counts)),
@@ -180,4 +179,4 @@ def _joined(run: Sequence[Bin], kernel_matrix: Floats) -> tuple[Bin, Floats]:
         image=np.average([b.image for b in run], 0, counts).astype(np.float32),
         slices=Slices.joined(slices) if len(slices) == len(run) else None,
     )
-    return joined, between
+    return joined, offsets

@@ -12,7 +12,7 @@ import numpy as np
 
 from adk_rt import __version__
 from adk_rt.analysis.data.observable import Observable
-from adk_rt.analysis.interpret import DataSet, epochs_of
+from adk_rt.analysis.interpret import DataSet, epochs_of, pooled_scatter_of
 from adk_rt.analysis.noise.covariance import pool_covariance
 from adk_rt.analysis.rebinning import Rebinned
 from adk_rt.analysis.view import View
@@ -102,7 +102,7 @@ def _frame_covariance(observation: Observation) -> Floats:
     """Return one frame's covariance, pooled over bins and shrunk so that it can be inverted."""
     epochs = epochs_of([observation], view=View(merge_sparse=False))
     kernels = Observable.kernel_phases(observation.geometry)
-    return pool_covariance(epochs, kernels, observation.pooled_scatter).matrix
+    return pool_covariance(epochs, kernels, pooled_scatter_of([observation])).matrix
 
 
 def _bias(calibrators: Sequence[Observation], kernels: Floats) -> tuple[Floats, Floats]:

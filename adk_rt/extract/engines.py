@@ -1,6 +1,8 @@
 """The choice of engine. The fast one rests on numba's internals, so a plain one stands by."""
 
 import functools
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any, Protocol
 
 import numpy as np
@@ -14,6 +16,9 @@ from adk_rt.extract.screening import Cuts, Fate, Screener, Stars
 from adk_rt.extract.xara_engine import xara_transform
 from adk_rt.optics.geometry import Geometry
 from adk_rt.settings.schema import Settings
+
+#: What the side of a sum of outer products must be a multiple of.
+SIDE_MULTIPLE = 48
 
 # A compilation that fails takes as long as one that works, so a process tries only once.
 _fast_has_failed = False
@@ -36,21 +41,41 @@ def open_engine(
     settings: Settings, geometry: Geometry, detector: Detector, *, keeps_clipped: bool = False
 ) -> Engine:
     """Return the engine that `frames.engine` names, or the plain one, with a warning."""
-    global _fast_has_failed
     if settings.frames.engine != "xara" and not _fast_has_failed:
-        try:
+        with _unless_it_fails():
             from adk_rt.extract.transform import FastEngine
 
             engine = FastEngine(settings, geometry, detector, keeps_clipped=keeps_clipped)
             engine.screen(np.empty((0, 0, 0), np.float32))  # Compiles it.
-        except MemoryError:
-            raise
-        except Exception as fault:  # Internals that have changed can raise anything.
-            _fast_has_failed = True
-            warn_of_plain_code(fault)
-        else:
             return engine
     return PlainEngine(settings, geometry, detector, keeps_clipped=keeps_clipped)
+
+
+def add_outer_products(rows: Floats32, sign: int, out: Floats32) -> None:
+    """Add `sign * rows.T @ rows` to the lower triangle of a matrix, which may be wider.
+
+    What lies above the diagonal is left with no meaning.
+    """
+    if not _fast_has_failed:
+        with _unless_it_fails():
+            from adk_rt.extract import outer_products
+
+            outer_products.add_outer_products(rows, sign, out)
+            return
+    out[: rows.shape[1], : rows.shape[1]] += sign * (rows.T @ rows)
+
+
+@contextmanager
+def _unless_it_fails() -> Iterator[None]:
+    """Give the fast code up for good, with a warning, if it cannot be compiled."""
+    global _fast_has_failed
+    try:
+        yield
+    except MemoryError:
+        raise
+    except Exception as fault:  # Internals that have changed can raise anything.
+        _fast_has_failed = True
+        warn_of_plain_code(fault)
 
 
 class PlainEngine(Screener):

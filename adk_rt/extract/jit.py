@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import math
 import warnings
 import zlib
 from collections.abc import Callable
@@ -101,10 +102,16 @@ def warn_of_plain_code(fault: Exception) -> None:
     )
 
 
-def aligned(values: NDArray[Any]) -> Floats32:
-    """Return a float32 copy that starts on a cache line, so that no vector straddles two."""
-    spare = np.empty(values.size + 16, np.float32)
+def empty_aligned(shape: tuple[int, ...]) -> Floats32:
+    """Return a float32 array that starts on a cache line, so that no vector straddles two."""
+    size = math.prod(shape)
+    spare = np.empty(size + 16, np.float32)
     start = -spare.ctypes.data % 64 // spare.itemsize
-    copy = spare[start : start + values.size].reshape(values.shape)
+    return spare[start : start + size].reshape(shape)
+
+
+def aligned(values: NDArray[Any]) -> Floats32:
+    """Return a copy, as `empty_aligned` makes one."""
+    copy = empty_aligned(values.shape)
     copy[:] = values
     return copy

@@ -2,7 +2,7 @@
 
 Numba vectorises simple loops by itself, but not short ones, nor those that need a tile of sums
 kept in registers. Arrays must be contiguous, and `at` is a flat index that is not checked.
-This rests on numba's internals: only the fast engine may import it, for `engines` to guard it.
+This rests on numba's internals: only code that `engines` guards may import it.
 """
 
 import operator

@@ -9,8 +9,9 @@ import numpy as np
 
 from adk_rt.base.arrays import Floats, Floats32, Ints
 from adk_rt.extract.sums import sum_visibilities
-from adk_rt.observation import POOLED_STRATA, Bin, Observation, Slices, slice_numbers
-from adk_rt.reduction.moments import PhaseMoments, between_means, with_outer
+from adk_rt.observation import POOLED_STRATA, Bin, Observation, Scatter, Slices, slice_numbers
+from adk_rt.reduction.moments import PhaseScatter, between_means, with_outer
+from adk_rt.reduction.products import Products
 from adk_rt.reduction.short_sums import Cell, ShortSums, sum_numbers
 
 # Angles from a file may alternate between a few bins, and settling each turn would be slow.
@@ -56,12 +57,12 @@ class BinSet:
     ) -> None:
         self._kernel_matrix, self._n_strata = kernel_matrix, n_strata
         self._in_float32 = kernel_matrix.astype(np.float32)
-        self._pools = pools  # Bins share one scatter matrix, and keep only their own diagonals.
+        # With a pool, bins share one scatter matrix, and keep only their own diagonals.
+        self._pool = Products(len(kernel_matrix)) if pools else None
         #: None if visibilities are not kept
         self.short_sums = ShortSums(kernel_matrix.shape[1]) if visibilities else None
         self._cells: dict[Cell, Bin] = {}
         self._bins: dict[tuple[int, int], Bin | None] = {}  # None once a cell of it has changed.
-        self._pooled: Floats | None = None
         self._open: dict[Cell, _OpenBin] = {}
 
     def add(self, cell: Cell, frames: Kept) -> None:
@@ -69,7 +70,7 @@ class BinSet:
         if cell not in self._open:
             if len(self._open) == _MAX_OPEN_BINS * self._n_strata:
                 self._close(next(iter(self._open)))
-            self._open[cell] = _OpenBin(PhaseMoments(self._kernel_matrix, self._in_float32), frames)
+            self._open[cell] = _OpenBin(PhaseScatter(self._kernel_matrix, self._in_float32), frames)
         waiting = self._open[cell].waiting
         waiting.append(frames)
         if sum(len(part.times_s) for part in waiting) >= _MIN_FRAMES or len(waiting) == _MAX_PARTS:
@@ -106,17 +107,19 @@ class BinSet:
         elif cells:  # Frames that were stored with no visibilities cannot be given any.
             self.short_sums = None
         if later.pooled_scatter is not None:
-            self._pool(later.pooled_scatter)
+            self._pool = self._pool or Products(len(self._kernel_matrix))
+            self._pool.add_triangle(later.pooled_scatter.triangle)
         for cell, part in cells:
             self._merge(cell, part)
 
-    def settle(self) -> tuple[tuple[Bin, ...], Floats | None]:
+    def settle(self) -> tuple[tuple[Bin, ...], Scatter | None]:
         """Return the bins in time order, and their pooled scatter if they keep none themselves."""
         for cell in list(self._open):
             self._close(cell)
         bins = {key: known or self._whole(*key) for key, known in self._bins.items()}
         self._bins.update(bins)
-        return tuple(sorted(bins.values(), key=lambda b: b.start_s)), self._pooled
+        pooled = self._pool.in_parts() if self._pool and bins else None
+        return tuple(sorted(bins.values(), key=lambda b: b.start_s)), pooled
 
     def _whole(self, index: int, passage: int) -> Bin:
         strata = tuple(self._cells.get((index, passage, n)) for n in range(self._n_strata))
@@ -127,28 +130,20 @@ class BinSet:
 
     def _close(self, cell: Cell) -> None:
         self._take_waiting(cell)
-        new = self._open.pop(cell).to_bin(cell)
-        assert new.scatter is not None
-        if self._pools:
-            self._merge(cell, replace(new, scatter=None), to_pool=new.scatter)
-        else:
+        new = self._open.pop(cell).to_bin(cell, self._pool)
+        if new.scatter is not None:
             precision = np.float32 if self._n_strata > 1 else np.float64
-            self._merge(cell, replace(new, scatter=new.scatter.astype(precision, copy=False)))
+            new = replace(new, scatter=new.scatter.astype(precision, copy=False))
+        self._merge(cell, new)
 
-    def _pool(self, scatter: Floats) -> Floats:
-        # Never in place: a checkpoint may still hold the old matrix.
-        self._pooled = np.add(0 if self._pooled is None else self._pooled, scatter, dtype=float)
-        return self._pooled
-
-    def _merge(self, cell: Cell, new: Bin, to_pool: Floats | None = None) -> None:
-        pooled = None if to_pool is None else self._pool(to_pool)
+    def _merge(self, cell: Cell, new: Bin) -> None:
         if (old := self._cells.get(cell)) is not None:
             merged, shift = self._merged(old, new)
             if old.scatter is not None and new.scatter is not None:
-                new = replace(merged, scatter=with_outer(old.scatter + new.scatter, shift))
-            else:
-                own = self._pool(np.zeros(())) if pooled is None else pooled
-                new, self._pooled = merged, with_outer(own, shift)
+                merged = replace(merged, scatter=with_outer(old.scatter + new.scatter, shift))
+            elif self._pool is not None:
+                self._pool.add(shift[None])
+            new = merged
         self._cells[cell], self._bins[cell[:2]] = new, None
 
     def _merged(self, old: Bin, new: Bin) -> tuple[Bin, Floats]:
@@ -206,9 +201,9 @@ def _run_sums(rows: Floats | Floats32, starts: Ints) -> Floats:
 class _OpenBin:
     """Running sums, taken about the first frame's time and angle so that they keep their digits."""
 
-    def __init__(self, moments: PhaseMoments, first: Kept) -> None:
+    def __init__(self, scatter: PhaseScatter, first: Kept) -> None:
         self.waiting: list[Kept] = []  #: frames that are not in the sums yet
-        self._moments = moments
+        self._scatter, self._n_baselines = scatter, first.phases.shape[1]
         self._first_s, self._first_deg = float(first.times_s[0]), float(first.angles_deg[0])
         self._start_s = self._end_s = self._first_s
         self._sum_deg2 = 0.0
@@ -218,7 +213,7 @@ class _OpenBin:
 
     def add(self, frames: Kept, starts: Ints, visibilities: Floats | None) -> None:
         """Add frames, given where each slice starts and the sums of its visibilities."""
-        self._moments.add(frames.phases)
+        self._scatter.add(frames.phases)
         self._image_sum = self._image_sum + frames.image_sum
         times_s, turns_deg = frames.times_s, frames.angles_deg - self._first_deg
         self._start_s = min(self._start_s, float(times_s.min()))
@@ -231,11 +226,16 @@ class _OpenBin:
         for number, row in zip(slice_numbers(times_s[starts]).tolist(), rows, strict=True):
             self._sums[number] = self._sums.get(number, 0) + row
 
-    def to_bin(self, cell: Cell) -> Bin:
-        count, mean_phases, scatter = self._moments.result()
+    def to_bin(self, cell: Cell, pool: Products | None) -> Bin:
+        """Return the bin. Given a pool, its scatter goes there."""
         sums = np.array(list(self._sums.values()))
-        lapse_s, turn_deg = sums[:, 1:3].sum(axis=0) / count
-        edges = np.cumsum([1, 1, 1, 4, len(mean_phases), len(mean_phases)])
+        count = int(sums[:, 0].sum())
+        edges = np.cumsum([1, 1, 1, 4, self._n_baselines, self._n_baselines])
+        _, (lapse_s,), (turn_deg,), _, mean_phases, *_ = np.split(sums.sum(axis=0) / count, edges)
+        if pool is None:
+            diagonal = (scatter := self._scatter.about(mean_phases)).diagonal().astype(np.float64)
+        else:
+            diagonal, scatter = self._scatter.pool_about(mean_phases, pool), None
         _, times_s, turns_deg, star, phases, real, imaginary = np.hsplit(sums / sums[:, :1], edges)
         slices = Slices(
             sums[:, 0].astype(np.int64),
@@ -249,7 +249,7 @@ class _OpenBin:
             *cell[:2],
             count=count,
             mean_phases=mean_phases,
-            scatter_diagonal=scatter.diagonal().astype(np.float64),
+            scatter_diagonal=diagonal,
             scatter=scatter,
             angle_deg=float(self._first_deg + turn_deg),
             spread_deg=float(np.sqrt(max(self._sum_deg2 / count - turn_deg**2, 0))),

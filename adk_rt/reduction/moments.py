@@ -1,13 +1,18 @@
-"""The mean of Fourier phases and the scatter of their kernel phases, frame by frame."""
+"""The scatter of kernel phases, from Fourier phases frame by frame."""
 
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy.linalg.blas import dtrmm
+from scipy.linalg.lapack import dtpttr
 
 from adk_rt.base.arrays import Floats, Floats32
+from adk_rt.observation import lower_triangle
+from adk_rt.reduction.products import Products
 
 _ROWS_IN_CACHE = 64
+_FEW_FRAMES = 1024
 
 
 def between_means(shift: Floats, first_count: int, second_count: int) -> Floats:
@@ -27,60 +32,56 @@ def with_outer(scatter: NDArray[Any], vector: Floats) -> NDArray[Any]:
     return scatter
 
 
-class PhaseMoments:
-    """Gathers frames in batches, whose products are taken in float32 and summed in float64.
+class PhaseScatter:
+    """The scatter of one cell's new frames about their mean, in kernel phases.
 
-    Products are about a provisional mean, so a static bias costs no digits. A full batch adds to
-    the scatter of the Fourier phases, and K is applied once to the sum. Fewer frames
-    would not repay that, so K is applied to each, and their scatter stays in float32.
+    Many frames add to the scatter of the Fourier phases, and K is applied once to the sum. That is
+    about a provisional mean, so a static bias costs no digits. Few frames would not repay it, so K
+    is applied to each, and their scatter stays in float32.
     """
 
     def __init__(self, kernel_matrix: Floats, in_float32: Floats32) -> None:
         self._kernel_matrix, self._in_float32 = kernel_matrix, in_float32
-        n_baselines = kernel_matrix.shape[1]
-        self._batch = np.empty((max(2 * n_baselines, 1024), n_baselines), np.float32)
-        self._filled = 0
+        self._few: list[Floats32] = []
         self._count = 0
-        self._sum = np.zeros(n_baselines)  # of the residuals
-        self._origin = np.zeros(n_baselines, np.float32)
-        self._products: Floats | None = None
+        self._origin = np.zeros(kernel_matrix.shape[1], np.float32)
+        self._products: Products | None = None
 
     def add(self, phases: Floats32) -> None:
         """Add the Fourier phases of some frames, shape (n, n_baselines) [rad]."""
-        while len(phases):
-            taken = min(len(phases), len(self._batch) - self._filled)
-            self._batch[self._filled : self._filled + taken] = phases[:taken]
-            self._filled += taken
-            phases = phases[taken:]
-            if self._filled == len(self._batch):
-                residuals = self._take_residuals()
-                if self._products is None:
-                    self._products = np.zeros((residuals.shape[1],) * 2)
-                self._products += residuals.T @ residuals
-
-    def result(self) -> tuple[int, Floats, NDArray[Any]]:
-        """Return the count, mean Fourier phases and kernel phases' scatter. Call it once."""
-        kernels, residuals = self._kernel_matrix, self._take_residuals()
-        shift = self._sum / self._count
+        self._count += len(phases)
         if self._products is None:
-            residuals -= shift.astype(np.float32)
-            projected = residuals @ self._in_float32.T
-            scatter = projected.T @ projected
-        else:
-            products = self._products + residuals.T @ residuals - np.outer(self._sum, shift)
-            whole = kernels @ products @ kernels.T
-            scatter = (whole + whole.T) / 2
+            self._few.append(phases)
+            if self._count < max(2 * len(self._origin), _FEW_FRAMES):
+                return
+            phases, self._few = np.concatenate(self._few), []
+            self._origin, self._products = phases.mean(axis=0), Products(len(self._origin))
+        self._products.add(phases - self._origin)
+
+    def about(self, mean_phases: Floats) -> NDArray[Any]:
+        """Return the scatter, shape (n_kernels, n_kernels), given the frames' mean. Ask once."""
+        if self._products is None:
+            rows = self._rows(mean_phases)
+            return rows.T @ rows
+        kernels = self._kernel_matrix
+        upper = dtpttr(len(mean_phases), self._products.triangle())[0]
+        upper[np.diag_indices_from(upper)] /= 2
+        half = kernels @ dtrmm(1.0, upper, kernels.T)
+        shift = kernels @ (mean_phases - self._origin)
+        scatter = half + half.T - self._count * np.outer(shift, shift)
         # Where frames are all alike, rounding must not leave a negative variance.
         np.fill_diagonal(scatter, np.maximum(scatter.diagonal(), 0))
-        return self._count, self._origin + shift, scatter
+        return scatter
 
-    def _take_residuals(self) -> Floats32:
-        """Empty the batch, and return its frames less the provisional mean."""
-        frames, self._filled = self._batch[: self._filled], 0
-        ones = np.ones(len(frames), np.float32)
-        if not self._count:
-            self._origin[:] = ones @ frames / len(frames)
-        self._count += len(frames)
-        frames -= self._origin
-        self._sum += ones @ frames
-        return frames
+    def pool_about(self, mean_phases: Floats, pool: Products) -> Floats:
+        """Add the scatter to a pool, in place of `about`, and return its diagonal."""
+        if self._products is None:
+            pool.add(rows := self._rows(mean_phases))
+            return np.square(rows).sum(axis=0, dtype=np.float64)
+        pool.add_triangle(lower_triangle(scatter := self.about(mean_phases)))
+        return scatter.diagonal().copy()
+
+    def _rows(self, mean_phases: Floats) -> Floats32:
+        residuals = np.concatenate(self._few)
+        residuals -= mean_phases.astype(np.float32)
+        return residuals @ self._in_float32.T

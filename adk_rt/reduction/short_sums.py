@@ -11,21 +11,17 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.linalg.blas import ssyrk
-from scipy.linalg.lapack import strttp
 
-from adk_rt.base.arrays import Floats, Floats32, Ints
-from adk_rt.observation import MAX_UPDATES, Bin, VisibilityScatter
+from adk_rt.base.arrays import Floats, Ints
+from adk_rt.observation import Bin, VisibilityScatter
 from adk_rt.reduction.moments import between_means
+from adk_rt.reduction.products import Products
 
 Cell = tuple[int, int, int]  #: a bin's index and passage, and a stratum
 
 # From each of these coadded frames on, a sum takes so many. A matrix needs several times as many
 # samples as it has rows, so a short observation cannot spare any, and a long one has plenty.
 _FROM_FRAME, _FRAMES_IN_SUM = np.array([(0, 1), (4096, 2), (8192, 8), (16384, 32)]).T
-_BATCH = 256
-# Products are added up in float32 for so many rows, which loses under 1e-6 of them.
-_ROWS_IN_FLOAT32 = 16 * _BATCH
 _ENDS = "short_sum_ends"
 
 
@@ -61,7 +57,7 @@ class ShortSums:
     def __init__(self, n_baselines: int) -> None:
         self._cells: dict[Cell, _Running] = {}
         self._n_sums = 0
-        self._products = _Products(2 * n_baselines)
+        self._products = Products(2 * n_baselines)
         self._result: VisibilityScatter | None = None
 
     def add(self, cell: Cell, numbers: Ints, counts: Ints, totals: Floats) -> None:
@@ -100,8 +96,8 @@ class ShortSums:
                     self._products.add(running.excess[None] / np.sqrt(running.count), -1)
                     running.origin = running.origin + running.excess / running.count
                     running.excess = np.zeros_like(running.excess)
-            base, *updates = self._products.in_parts()
-            self._result = VisibilityScatter(base, self._n_sums - len(self._cells), tuple(updates))
+            parts, freedom = self._products.in_parts(), self._n_sums - len(self._cells)
+            self._result = VisibilityScatter(parts.base, freedom, updates=parts.updates)
         return self._result
 
     def state(self) -> dict[str, NDArray[Any]]:
@@ -134,59 +130,3 @@ class ShortSums:
         if running.first is None or running.first.number == first.number:
             running.first = first
         running.last = last
-
-
-class _Products:
-    """A sum of rows' outer products of either sign, as a lower triangle."""
-
-    def __init__(self, width: int) -> None:
-        self._total: Floats = np.zeros(width * (width + 1) // 2)
-        self._batches = {sign: np.empty((_BATCH, width), np.float32) for sign in (1, -1)}
-        self._filled = dict.fromkeys(self._batches, 0)
-        self._recent: Floats32 = np.zeros((width, width), np.float32, order="F")
-        self._n_recent = 0
-        self._parts: list[Floats32] = []  # As last given out, while they are worth adding to.
-        self._new_rows: list[Floats32] = []
-
-    def add_triangle(self, triangle: Floats32) -> None:
-        self._total += triangle
-        self._parts = []
-
-    def in_parts(self) -> list[Floats32]:
-        """Return an earlier triangle and the updates since, unless a new triangle is as small."""
-        if self._parts and self._new_rows:
-            self._parts.append(np.concatenate(self._new_rows))
-        if not 0 < len(self._parts) <= 1 + MAX_UPDATES:
-            self._parts = [self._settled().astype(np.float32)]
-        self._new_rows = []
-        return self._parts
-
-    def add(self, rows: Floats, sign: int) -> None:
-        if self._parts:
-            self._new_rows.append(np.insert(rows.astype(np.float32), 0, sign, axis=1))
-            if sum(part.size for part in self._parts[1:] + self._new_rows) > len(self._total):
-                self._parts, self._new_rows = [], []
-        while len(rows):
-            start = self._filled[sign]
-            taken = min(len(rows), _BATCH - start)
-            self._batches[sign][start : start + taken], rows = rows[:taken], rows[taken:]
-            self._filled[sign] += taken
-            if self._filled[sign] == _BATCH:
-                self._multiply(sign)
-        if self._n_recent >= _ROWS_IN_FLOAT32:
-            self._settled()
-
-    def _settled(self) -> Floats:
-        for sign in self._batches:
-            self._multiply(sign)
-        if self._n_recent:
-            # LAPACK's upper triangle by columns is our lower one by rows.
-            self._total += strttp(self._recent)[0]
-            self._n_recent = 0
-        return self._total
-
-    def _multiply(self, sign: int) -> None:
-        if n_rows := self._filled[sign]:
-            columns, kept = self._batches[sign][:n_rows].T, float(self._n_recent > 0)
-            self._recent = ssyrk(sign, columns, kept, self._recent, overwrite_c=True)
-            self._filled[sign], self._n_recent = 0, self._n_recent + n_rows

@@ -21,8 +21,10 @@ from adk_rt.observation import (
     Bin,
     FrameCounts,
     Observation,
+    Scatter,
     Slices,
     VisibilityScatter,
+    lower_triangle,
     slice_numbers,
 )
 from adk_rt.optics.geometry import Geometry
@@ -108,7 +110,8 @@ class LongNight:
         bins, pooled = self._bins[:n_bins], None
         rows, count = np.concatenate(self._rows[:n_bins]), sum(each.count for each in bins)
         if is_large(self._settings, self._geometry):
-            pooled = np.sum([each.scatter for each in bins if each.scatter is not None], axis=0)
+            own = [each.scatter for each in bins if each.scatter is not None]
+            pooled = Scatter(lower_triangle(np.sum(own, axis=0)))
             bins = [replace(each, scatter=None) for each in bins]
         return Observation(
             id=observation_id(self._settings.target.name, self._scene.start_s),

@@ -1,13 +1,11 @@
 """One bin as a record, with its slices and its strata. The names are those of docs/formats.md."""
 
-from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from adk_rt.base.arrays import Floats
 from adk_rt.observation import Bin, Slices, lower_triangle, symmetric_matrix
 from adk_rt.store.records import Record
 
@@ -24,7 +22,9 @@ _SLICE_COLUMNS = 7
 def encode_bin(bin_: Bin) -> tuple[dict[str, Any], Arrays]:
     """Return a bin's fields and arrays. The strata's arrays are joined: a file has an HDU each."""
     fields = {name: getattr(bin_, name) for name in _FIELDS} | {_PASSAGE: bin_.passage}
-    arrays = {name: getattr(bin_, name) for name in _ARRAYS} | encode_scatter(bin_.scatter)
+    arrays = {name: getattr(bin_, name) for name in _ARRAYS}
+    if bin_.scatter is not None:
+        arrays["scatter"] = lower_triangle(bin_.scatter)
     if (slices := bin_.slices) is not None:
         fields |= {"slice_s": slices.length_s, "n_slices": len(slices.count)}
         columns = [slices.count, slices.time_s, slices.angle_deg, slices.star, slices.phases]
@@ -47,7 +47,7 @@ def decode_bin(record: Record) -> Bin:
     stored = {**fields, **arrays}
     bin_ = Bin(
         passage=fields[_PASSAGE],
-        scatter=decode_scatter(arrays),
+        scatter=symmetric_matrix(arrays["scatter"]) if "scatter" in arrays else None,
         slices=_decode_slices(record) if "slices" in arrays else None,
         **{name: stored[name] for name in _FIELDS + _ARRAYS},
     )
@@ -63,16 +63,6 @@ def decode_bin(record: Record) -> Bin:
         for n, part in enumerate(held)
     )
     return replace(bin_, strata=tuple(next(parts) if part else None for part in fields["strata"]))
-
-
-def encode_scatter(scatter: Floats | None) -> Arrays:
-    """Return a symmetric matrix's lower triangle as a record's arrays."""
-    return {} if scatter is None else {"scatter": lower_triangle(scatter)}
-
-
-def decode_scatter(arrays: Mapping[str, NDArray[Any]]) -> Floats | None:
-    """Undo `encode_scatter`."""
-    return symmetric_matrix(arrays["scatter"]) if "scatter" in arrays else None
 
 
 def _decode_slices(record: Record) -> Slices:

@@ -18,17 +18,16 @@ from adk_rt.observation import (
     Input,
     Monitor,
     Observation,
-    VisibilityScatter,
 )
 from adk_rt.optics.geometry import Geometry
 from adk_rt.optics.model import KernelModel
 from adk_rt.settings.geometry import bin_width_deg, width_for_reach_deg
 from adk_rt.settings.schema import Section, Settings
-from adk_rt.store import north, visibility_records
-from adk_rt.store.bin_records import decode_bin, decode_scatter, encode_bin, encode_scatter
+from adk_rt.store import north, scatter_records
+from adk_rt.store.bin_records import decode_bin, encode_bin
 from adk_rt.store.records import Record, raw_bytes
 
-SUMMARY, GEOMETRY, MONITOR, POOLED, RESUME = "summary", "geometry", "monitor", "pooled", "resume"
+SUMMARY, GEOMETRY, MONITOR, RESUME = "summary", "geometry", "monitor", "resume"
 
 # Each bin says so itself, since a commit adds new bins to those that an earlier release stored.
 _NORTH = {"north": "icrs"}
@@ -52,14 +51,12 @@ def encode(observation: Observation, since: Observation | None = None) -> dict[s
         ),
         RESUME: Record(arrays={name: np.asarray(a) for name, a in observation.resume.items()}),
     }
-    geometry, pooled = observation.geometry, observation.pooled_scatter
+    geometry = observation.geometry
     if since is None or geometry is not since.geometry:
         records[GEOMETRY] = Record(
             _pick(geometry, _GEOMETRY_FIELDS), _pick(geometry.model, _MODEL_ARRAYS)
         )
-    if since is None or pooled is not since.pooled_scatter:
-        records[POOLED] = Record(arrays=encode_scatter(pooled))
-    records |= visibility_records.encode(observation.visibility_scatter, _scatter_of(since))
+    records |= scatter_records.encode(observation, since)
     unchanged = set(since.bins if since else ())
     for bin_ in observation.bins:
         if bin_ not in unchanged:
@@ -72,8 +69,7 @@ def records_needed(summary: Record, previous: Observation | None) -> set[str]:
     """Name the records that `decode` needs, given what it can take from an earlier revision."""
     geometry, bins = _reusable(summary, previous)
     names = {_bin_name(key) for key, *_ in summary.fields["bins"] if key not in bins}
-    names |= {SUMMARY, MONITOR, POOLED, RESUME}
-    names |= visibility_records.needed(summary.fields, _scatter_of(previous))
+    names |= {SUMMARY, MONITOR, RESUME} | scatter_records.needed(summary.fields, previous)
     return names | (set() if geometry else {GEOMETRY})
 
 
@@ -96,19 +92,20 @@ def decode(records: Mapping[str, Record], previous: Observation | None = None) -
         settings = _with_first_width(settings, geometry)
     if turned and settings.instrument.angle_offset_deg:
         warnings += (north.REMEASURE,)
+    pooled_scatter, visibility_scatter = scatter_records.decode(summary, records, previous)
     return Observation(
         id=summary["id"],
         settings=settings,
         geometry=geometry,
         bins=tuple(bins[key] for key, *_ in summary["bins"]),
-        pooled_scatter=decode_scatter(records[POOLED].arrays),
+        pooled_scatter=pooled_scatter,
         counts=decode_counts(summary["counts"]),
         given_angles=summary.get("given_angles", False),
         keywords=summary["keywords"],
         warnings=warnings,
         inputs=tuple(Input(*each[:3]) for each in summary.get("inputs", ())),
         checks=tuple(Check(*check) for check in summary.get("checks", ())),
-        visibility_scatter=visibility_records.decode(summary, records, _scatter_of(previous)),
+        visibility_scatter=visibility_scatter,
         monitor=Monitor(**{name: monitor[name] for name in _MONITOR_ARRAYS if name in monitor}),
         resume=resume,
         wraps=monitor.get("wraps"),
@@ -169,7 +166,7 @@ def _encode_summary(observation: Observation) -> Record:
         "inputs": [(each.role, each.name, each.sha256) for each in observation.inputs],
         "checks": [(check.name, check.passed, check.message) for check in observation.checks],
         "bins": [_stamp(bin_) for bin_ in observation.bins],
-        **visibility_records.describe(observation.visibility_scatter),
+        **scatter_records.describe(observation),
     }
     return Record(fields)
 
@@ -196,10 +193,6 @@ def _bin_name(key: str) -> str:
 def _decode_geometry(record: Record) -> Geometry:
     model = KernelModel(**{name: record.arrays[name] for name in _MODEL_ARRAYS})
     return Geometry(model, **{name: record.fields[name] for name in _GEOMETRY_FIELDS})
-
-
-def _scatter_of(observation: Observation | None) -> VisibilityScatter | None:
-    return observation.visibility_scatter if observation else None
 
 
 def _pick(owner: object, names: tuple[str, ...]) -> dict[str, Any]:

@@ -2,7 +2,6 @@
 
 from dataclasses import replace
 
-import numpy as np
 import pytest
 from astropy.io import fits
 from numpy.testing import assert_allclose
@@ -11,6 +10,7 @@ from adk_rt import offline
 from adk_rt.analysis.interpret import LiveInterpreter, interpret
 from adk_rt.analysis.rebinning import Rebinned
 from adk_rt.analysis.view import View
+from adk_rt.observation import Scatter, lower_triangle
 from adk_rt.offline.findings import Findings
 from tests.commands import SMALL_BINARY, assert_found, result_in
 from tests.qualification.nights import reduced
@@ -50,14 +50,16 @@ def test_joined_bins_are_those_of_a_reduction_into_wider_ones(pooled):
     assert {part.count for part in single.bins} == {1}
     if pooled:
         bins = tuple(replace(part, scatter=None) for part in single.bins)
-        single = replace(single, bins=bins, pooled_scatter=np.zeros_like(whole.scatter))
+        single = replace(
+            single, bins=bins, pooled_scatter=Scatter(0 * lower_triangle(whole.scatter))
+        )
 
     joined = Rebinned.of(single, View(merge=12)).observation
 
     (ours,) = joined.bins
     for name in ("count", "angle_deg", "spread_deg", "time_s", "mean_phases", "scatter_diagonal"):
         assert_allclose(getattr(ours, name), getattr(whole, name), rtol=1e-4, atol=1e-7)
-    scatter = joined.pooled_scatter if pooled else ours.scatter
+    scatter = joined.pooled_scatter.matrix() if pooled else ours.scatter
     assert_allclose(scatter, whole.scatter, atol=1e-4 * whole.scatter.max())
     assert_allclose(ours.image, whole.image, atol=1e-5 * whole.image.max())
 

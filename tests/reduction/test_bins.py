@@ -54,7 +54,7 @@ def test_a_large_model_pools_the_scatter_about_each_bins_own_mean():
 
     scatters = [kernel_scatter(half, kernels) for half in np.split(phases, 2)]
     assert [b.scatter for b in settled] == [None, None]
-    assert_allclose(pooled, sum(scatters), rtol=0, atol=1e-5 * pooled.max())
+    assert_allclose(pooled.matrix(), sum(scatters), rtol=0, atol=1e-5 * pooled.triangle.max())
     assert_allclose(settled[1].scatter_diagonal, scatters[1].diagonal(), rtol=1e-4)
 
 

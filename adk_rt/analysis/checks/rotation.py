@@ -151,7 +151,7 @@ def _likeliest_rate(found: Solution) -> float:
         for part, values in zip(parts, weighted, strict=True):
             noise, templates = part.noise, part.noise.templates
             rotations = noise.modes.mixing @ templates.rotations(noise.series.turned(rate))
-            power += templates.ring_power(rotations, 1 / part.variances).sum(axis=(1, 2))
+            power += templates.ring_norms(rotations, 1 / part.variances)
             rings = rings + templates.correlate_rings(rotations, values)
         return float((rings.max(axis=1) / np.sqrt(power))[searched].max())
 

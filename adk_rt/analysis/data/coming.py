@@ -2,13 +2,13 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Self
 
 import numpy as np
 
 from adk_rt.analysis.data.epochs import MIN_ROTATION_DEG, Epoch
 from adk_rt.base.arrays import Floats
+from adk_rt.base.caching import cached_property
 from adk_rt.base.errors import InputError
 from adk_rt.observation import Bin, Observation
 from adk_rt.optics.sky import SIDEREAL_RATE_RAD_S, Pointing

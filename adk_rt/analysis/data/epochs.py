@@ -3,13 +3,13 @@
 import itertools
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import Literal
 
 import numpy as np
 
 from adk_rt.analysis.data.visibilities import Visibilities
 from adk_rt.base.arrays import Bools, Floats, Floats32
+from adk_rt.base.caching import cached_property
 
 #: With less rotation than this, a companion's signal is as static as the bias.
 MIN_ROTATION_DEG = 1e-3

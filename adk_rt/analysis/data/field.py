@@ -1,7 +1,6 @@
 """The searched field: an annulus on the sky, as pixels for maps and as rings for statistics."""
 
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 from scipy.interpolate import BSpline, make_interp_spline
@@ -9,6 +8,7 @@ from scipy.ndimage import maximum_filter, median
 from scipy.sparse import csr_array
 
 from adk_rt.base.arrays import Bools, Floats, Ints
+from adk_rt.base.caching import cached_property
 from adk_rt.optics.geometry import Geometry
 
 _PIXELS_PER_RESOLUTION = 4

@@ -7,6 +7,7 @@ from typing import Literal, NamedTuple
 import numpy as np
 
 from adk_rt.base.arrays import Bools, Floats, Floats32, Ints
+from adk_rt.base.caching import cached_property
 from adk_rt.optics.geometry import Geometry
 
 
@@ -38,12 +39,12 @@ class Observable:
     def has_amplitudes(self) -> bool:
         return self.matrix.shape[1] > self.geometry.model.n_baselines
 
-    @functools.cached_property
+    @cached_property
     def is_phase(self) -> Bools:
         """Which of the values hold any phase."""
         return np.count_nonzero(self.matrix[:, : self.geometry.model.n_baselines], axis=1) > 0
 
-    @functools.cached_property
+    @cached_property
     def matrix32(self) -> Floats32:
         """The matrix in single precision, for signals that need no more."""
         return self.matrix.astype(np.float32)
@@ -75,7 +76,7 @@ class Observable:
                 values[:, rows] += part.reshape(flat.shape).astype(np.float32) @ block.T
         return values.reshape(*phases.shape[:-1], self.n_values).astype(np.float64)
 
-    @functools.cached_property
+    @cached_property
     def _blocks(self) -> list[tuple[Ints, Floats32]]:
         """The rows that hold phases, with their part of the matrix; then likewise amplitudes."""
         halves = np.hsplit(self.matrix32, 2)

@@ -56,7 +56,7 @@ def less_motion(observation: Observation) -> VisibilityScatter | None:
         for cell in part.strata[:POOLED_STRATA] or (part,)
         if cell and cell.slices
     ]
-    if scatter is None or not cells:
+    if scatter is None or not scatter.freedom or not cells:
         return scatter
     ways = []
     for cell in cells:
@@ -68,8 +68,8 @@ def less_motion(observation: Observation) -> VisibilityScatter | None:
     # Most of the frames must be left to measure the noise.
     mixing = mixing[:, is_needed][:, : scatter.freedom // 3]
     rows = (roots * mixing.T) @ stacked(cells, "visibilities")
-    update = np.column_stack([-np.ones(len(rows)), rows.real, rows.imag]).astype(np.float32)
-    return replace(scatter, freedom=scatter.freedom - len(rows), updates=(*scatter.updates, update))
+    less = scatter.plus(np.hstack([rows.real, rows.imag]), -1)
+    return replace(less, freedom=scatter.freedom - len(rows))
 
 
 def values_of(visibilities: Complexes, reference: Complexes, observable: Observable) -> Floats:

@@ -24,6 +24,15 @@ def forecast_depth(analysis: Analysis, found: Solution, future: Future) -> Forec
     return Forecast(analysis.curve_separation_mas, FORECAST_MINUTES, *curves)
 
 
+def held_forecast(analysis: Analysis, before: Analysis) -> Forecast | None:
+    """Return an analysis's forecast, with the gains of one that was made some seconds before."""
+    if before.forecast is None:
+        return None
+    gains = before.forecast.contrast / np.maximum(before.curve_contrast, 1e-300)
+    curves = (analysis.curve_contrast * gains, analysis.detection_contrast * gains)
+    return Forecast(analysis.curve_separation_mas, FORECAST_MINUTES, *curves)
+
+
 def depth_gain(analysis: Analysis, found: Solution, future: Future, minutes: float) -> Floats:
     """Return the factor by which more minutes deepen each ring of an analysis's curves."""
     # A candidate that is not detected is part of the noise.

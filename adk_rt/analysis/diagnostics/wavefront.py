@@ -9,12 +9,11 @@ opposite quadrants against the other) the same image as its negative, and no Fou
 terms are fitted all the same, since they lower the moduli, but only their size means anything.
 """
 
-import functools
-
 import numpy as np
 from scipy.special import eval_jacobi
 
 from adk_rt.base.arrays import Complexes, Floats
+from adk_rt.base.caching import cached_property
 from adk_rt.optics.aperture import Aperture
 from adk_rt.optics.geometry import Geometry
 from adk_rt.optics.sky import MAS_PER_RAD
@@ -173,7 +172,7 @@ class WavefrontSensor:
         fields = self._waves @ along_x.reshape(-1, _CELLS, len(self._waves))
         return fields.reshape(*pupils.shape[:-1], -1)
 
-    @functools.cached_property
+    @cached_property
     def _binaries(self) -> Floats:
         """Orthonormal bases for the moduli of bright pairs, shape (n_pairs, 3, n_baselines).
 

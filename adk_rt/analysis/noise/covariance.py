@@ -12,6 +12,7 @@ from scipy.spatial.distance import cdist
 from adk_rt.analysis.data.epochs import Epoch, diagonal_of
 from adk_rt.analysis.data.observable import Observable
 from adk_rt.base.arrays import Floats, Floats32
+from adk_rt.base.caching import cached_property
 from adk_rt.optics.model import KernelModel
 
 #: The paper trusts a sample covariance from this many frames for each kernel.
@@ -37,12 +38,12 @@ class FrameCovariance:
     _target_root: Floats
     n_apart: int = 0  #: the first directions, if they are of another kind than the rest
 
-    @functools.cached_property
+    @cached_property
     def matrix(self) -> Floats:
         """The covariance, shape (n_kernels, n_kernels) [rad²]."""
         return self._sample + self._target_root.T @ self._target_root
 
-    @functools.cached_property
+    @cached_property
     def _diagonal(self) -> Floats:
         return np.diagonal(self._sample) + np.sum(self._target_root**2, axis=0)
 

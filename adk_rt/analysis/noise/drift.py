@@ -6,7 +6,6 @@ Each pair of modes gets a variance, fitted to the residuals; see docs/explanatio
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
 
 import numpy as np
 import scipy.linalg
@@ -17,8 +16,9 @@ from adk_rt.analysis.data.epochs import Series
 from adk_rt.analysis.noise.covariance import FrameCovariance
 from adk_rt.analysis.noise.rings import RingSamples, measure_rings
 from adk_rt.analysis.noise.whitener import RingNoise
-from adk_rt.analysis.sources.templates import RingTemplates
+from adk_rt.analysis.sources.templates import Grams, RingTemplates, factorise
 from adk_rt.base.arrays import Complexes, Floats
+from adk_rt.base.caching import cached_property
 
 _MEMORY_IN_SPANS = 0.75
 _DRIFT_RATIOS = np.logspace(-2, 4, 19)
@@ -26,6 +26,8 @@ _SLOPES = (0.5, 1.0, 1.5, 2.0)
 _SHARED_VALUES = 40
 _MIN_SHARED_KERNELS = 6
 _MIN_VARIANCE = 1e-3
+# Held products that fit each ring's mean norm this well move a pixel's S/N by about 1 %.
+_MAX_HELD_MISFIT = 0.1
 
 
 @dataclass(frozen=True, eq=False)
@@ -104,6 +106,8 @@ class DriftNoise:
     templates: RingTemplates  #: in the basis of `frames`
     memory_s: float  #: the drift's assumed time scale
     typical_variance: float  #: of an epoch's mean, as a multiple of the frame covariance
+    #: The whitener of the same series with fewer frames, if this noise follows one
+    earlier: "DriftWhitener | None" = None
 
     @classmethod
     def of(cls, series: Series, frames: FrameCovariance, templates: RingTemplates) -> "DriftNoise":
@@ -183,12 +187,30 @@ class DriftWhitener:
 
     @cached_property
     def norms(self) -> Floats:
-        return self.noise.templates.norms(self.noise.rotations, 1 / self.variances)
+        templates, rotations, field = (
+            self.noise.templates,
+            self.noise.rotations,
+            self.noise.templates.field,
+        )
+        if self.noise.earlier is not None:
+            # Its products give the shape around each ring, and the rings' means are quick to find.
+            grams = self.noise.earlier._grams[1]
+            by_mode = grams.nearest(1 / self.variances)
+            means = templates.ring_norms(rotations, by_mode.T @ grams.by_kernel) + 1e-300
+            if np.allclose(gains := self.mean_norms() / means, 1, rtol=_MAX_HELD_MISFIT):
+                gains = np.interp(field.polar[0], field.rings_mas, gains)
+                return gains * templates.norms(rotations, by_mode, grams)
+        return templates.norms(rotations, *self._grams)
+
+    @cached_property
+    def _grams(self) -> tuple[Floats, Grams]:
+        by_mode, by_kernel = factorise(1 / self.variances)
+        return by_mode, self.noise.templates.grams(by_kernel)
 
     def mean_norms(self, variances: Floats | None = None) -> Floats:
         """Return |x|² averaged around each of the field's rings, under this noise or another."""
         weights = 1 / (self.variances if variances is None else variances)
-        return self.noise.templates.ring_power(self.noise.rotations, weights).sum((1, 2)) + 1e-300
+        return self.noise.templates.ring_norms(self.noise.rotations, weights) + 1e-300
 
     def apply(self, kernels: Floats) -> Floats:
         sigma = np.expand_dims(np.sqrt(self.variances), tuple(range(1, kernels.ndim - 1)))
@@ -199,7 +221,7 @@ class DriftWhitener:
         return self.noise.templates.correlate(self.noise.rotations, weighted)
 
     def follow(self, series: Series) -> "DriftWhitener":
-        noise, mismatch = replace(self.noise, series=series), self.mismatch
+        noise, mismatch = replace(self.noise, series=series, earlier=self), self.mismatch
         if mismatch is not None:
             # A difference in bias stays the same in radians while the mean grows more precise.
             mismatch = (

@@ -5,7 +5,6 @@ Channels of one exposure share their aberrations, so the noise of the sum is mea
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 
@@ -14,6 +13,7 @@ from adk_rt.analysis.noise.drift import DriftNoise, DriftWhitener
 from adk_rt.analysis.noise.rings import RingSamples, measure_rings
 from adk_rt.analysis.noise.whitener import RingNoise
 from adk_rt.base.arrays import Floats
+from adk_rt.base.caching import cached_property
 
 
 @dataclass(frozen=True, eq=False)

@@ -5,7 +5,6 @@ Projecting out a static bias and whitening equals least squares with the bias as
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
 
 import numpy as np
 import scipy.linalg
@@ -17,6 +16,7 @@ from adk_rt.analysis.noise.covariance import FrameCovariance
 from adk_rt.analysis.noise.whitener import MatchedFilter, RingNoise
 from adk_rt.analysis.sources.templates import PixelTemplates
 from adk_rt.base.arrays import Floats
+from adk_rt.base.caching import cached_property
 
 _ENOUGH_SPARE_BINS = 4
 

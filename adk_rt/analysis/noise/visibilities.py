@@ -15,7 +15,7 @@ from adk_rt.analysis.noise.covariance import FrameCovariance, by_radius, smooth_
 from adk_rt.analysis.noise.learned import fast_changes, without_drift
 from adk_rt.base.arrays import Complexes, Floats, Floats32
 from adk_rt.extract.wedge import hole_pairs
-from adk_rt.observation import stacked, symmetric_matrix
+from adk_rt.observation import stacked
 from adk_rt.optics.geometry import Geometry
 
 # The stored scatter has seven digits, and speckles outweigh the quietest directions by four.
@@ -87,7 +87,7 @@ def visibility_covariance(
             for name in ("count", "time_s", "angle_deg", "visibilities")
         )
         mean, scatter = counts @ series / counts.sum(), visit[0].scatter
-        relative = _relative(_relative(symmetric_matrix(scatter.triangle), mean).T, mean)
+        relative = _relative(_relative(scatter.matrix(), mean).T, mean)
         sample += relative[:width, :width]
         freedom += scatter.freedom
         mixing = fast_changes(counts, times_s, angles_deg, field)

@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Protocol, runtime_checkable
 
 import numpy as np
@@ -12,6 +11,7 @@ from scipy.special import ndtr, stdtrit
 from adk_rt.analysis.data.epochs import Series
 from adk_rt.analysis.data.field import Field
 from adk_rt.base.arrays import Floats
+from adk_rt.base.caching import cached_property
 
 # The mean square slope of a map of unit variance, for each λ/B, if each baseline of a round pupil
 # counts by its redundancy: along one axis, the baselines then have a variance of B²/8.

@@ -1,8 +1,8 @@
 """What a search is given: one channel, or several that see the same sky."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import lru_cache, partial
 
 import numpy as np
 import scipy.linalg
@@ -21,6 +21,7 @@ from adk_rt.analysis.sources.binary import (
     textbook_signal,
 )
 from adk_rt.base.arrays import Bools, Complexes, Floats
+from adk_rt.base.caching import cached_property
 from adk_rt.optics.geometry import Geometry
 
 
@@ -43,7 +44,13 @@ class Channel:
 
     def textbook(self, sources: Sequence[Source]) -> tuple[Floats, Floats]:
         """Return the signal of point sources and its derivatives, as `textbook_signal` does."""
-        return textbook_signal(sources, self.series, self.observable)
+        return self._textbook(tuple(sources))
+
+    @cached_property
+    def _textbook(self) -> Callable[[tuple[Source, ...]], tuple[Floats, Floats]]:
+        """A fit's last sources are asked for again, for their noise, their S/N and their errors."""
+        model = partial(textbook_signal, series=self.series, observable=self.observable)
+        return lru_cache(maxsize=2)(model)
 
     def measured(self, sources: Sequence[Source]) -> Floats:
         """Return the sources' share of the data, as `measured_signal` does."""
@@ -68,7 +75,7 @@ class Channel:
     def with_series(self, series: Series) -> "Channel":
         """Return other values of the same observable, with the same frame covariance."""
         assert isinstance(self.noise, DriftNoise)
-        return Channel(series, self.observable, replace(self.noise, series=series))
+        return Channel(series, self.observable, replace(self.noise, series=series, earlier=None))
 
 
 @dataclass(frozen=True, eq=False)

@@ -7,7 +7,7 @@ data, to the point of hiding itself. So each candidate is judged by the noise th
 import itertools
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from functools import cache, cached_property, partial
+from functools import cache, partial
 
 import numpy as np
 
@@ -16,12 +16,13 @@ from adk_rt.analysis.data.field import Field
 from adk_rt.analysis.noise.whitener import MatchedFilter, NoiseModel
 from adk_rt.analysis.search.aliases import innermost
 from adk_rt.analysis.search.channels import Channel, Joint
-from adk_rt.analysis.search.fit import MAX_FLUX_RATIO, Model, fit_sources
+from adk_rt.analysis.search.fit import MAX_FLUX_RATIO, MAX_STEPS, Model, fit_sources
 from adk_rt.analysis.search.mean_images import FluxMap, MeanImages
 from adk_rt.analysis.search.significance import log_false_alarms
 from adk_rt.analysis.search.solution import Solution
 from adk_rt.analysis.sources.binary import Source
 from adk_rt.base.arrays import Bools, Floats
+from adk_rt.base.caching import cached_property
 from adk_rt.optics.geometry import Geometry
 
 MAX_COMPANIONS = 3
@@ -139,17 +140,26 @@ class Search:
         return Solution(self, tuple(sources), signal, whitener)
 
     def refine(
-        self, solution: Solution, furthest_mas: float | None = None, rounds: int = _REFINEMENTS
+        self, solution: Solution, furthest_mas: float | None = None, *, one_step: bool = False
     ) -> Solution:
-        """Alternate between the sources and the noise, moving on to the measured model."""
+        """Alternate between the sources and the noise, moving on to the measured model.
+
+        `one_step` is enough for sources that were fitted to nearly the same data.
+        """
+        steps = 2 if one_step else MAX_STEPS
         nearest_mas, edge_mas = self.field.fit_range_mas
         range_mas = nearest_mas, furthest_mas or edge_mas
-        for _ in range(rounds):
-            model, kernels = self.model_for(solution.sources), self.series.means
+        for _ in range(_REFINEMENTS):
+            model, excess = self.model_for(solution.sources), None
             if model == self.textbook:
                 # It stands in, with its difference from the measured model held.
-                kernels = kernels - (solution.signal - model(solution.sources)[0])
-            sources = fit_sources(solution.sources, kernels, model, range_mas, solution.whitener)
+                excess = solution.signal - model(solution.sources)[0]
+            kernels = self.series.means if excess is None else self.series.means - excess
+            sources = fit_sources(
+                solution.sources, kernels, model, range_mas, solution.whitener, steps
+            )
+            if one_step:
+                return self.solve(sources, None if excess is None else excess + model(sources)[0])
             before, solution = solution, self.solve(sources)
             change = np.linalg.norm(before.whitener.apply(solution.signal - before.signal))
             if change < _SETTLED_SIGMA or max(solution.snrs) < WORTH_REMOVING_SNR:

@@ -13,6 +13,8 @@ from adk_rt.base.arrays import Floats
 #: At a flux ratio of 1 the visibility can vanish, and its phase has no meaning.
 MAX_FLUX_RATIO = 0.95
 _MIN_FLUX_RATIO = 1e-12
+#: How often a fit may evaluate its model, the start included.
+MAX_STEPS = 30
 
 #: Gives the sources' signal and its derivatives, as `textbook_signal` does.
 Model = Callable[[Sequence[Source]], tuple[Floats, Floats]]
@@ -24,7 +26,7 @@ def fit_sources(
     model: Model,
     range_mas: tuple[float, float],
     whitener: Whitener,
-    max_steps: int = 30,
+    max_steps: int = MAX_STEPS,
 ) -> tuple[Source, ...]:
     """Fit a model to kernel phases, shape (n_epochs, n_kernels), within a range of separation."""
     data = whitener.apply(kernels).ravel()

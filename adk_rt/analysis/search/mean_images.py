@@ -6,7 +6,6 @@ one side from a lack of it on the other, nor a star outside from its alias insid
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 from scipy.ndimage import map_coordinates, maximum_filter
@@ -21,6 +20,7 @@ from adk_rt.analysis.data.derotation import (
 from adk_rt.analysis.data.epochs import Series
 from adk_rt.analysis.sources.binary import Source, filter_image
 from adk_rt.base.arrays import Complexes, Floats, Floats32
+from adk_rt.base.caching import cached_property
 from adk_rt.extract.detector import SIGMA_PER_MEDIAN_DEVIATION
 from adk_rt.optics.geometry import Geometry
 

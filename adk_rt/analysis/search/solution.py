@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -12,6 +11,7 @@ from adk_rt.analysis.search.fit import source_covariance, whitened_model
 from adk_rt.analysis.search.significance import DETECTION_PROBABILITY, level_for, log_false_alarms
 from adk_rt.analysis.sources.binary import Source
 from adk_rt.base.arrays import Floats
+from adk_rt.base.caching import cached_property
 
 if TYPE_CHECKING:
     from adk_rt.analysis.search.companions import Search

@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import Literal
 
 import numpy as np
@@ -28,6 +27,7 @@ from adk_rt.analysis.search.channels import Channel
 from adk_rt.analysis.search.companions import Search
 from adk_rt.analysis.sources.templates import RingTemplates
 from adk_rt.base.arrays import Complexes, Floats
+from adk_rt.base.caching import cached_property
 from adk_rt.optics.geometry import Geometry
 from adk_rt.settings.schema import NoiseName, Settings
 

@@ -121,13 +121,16 @@ def measured_signal(sources: Sequence[Source], series: Series, observable: Obser
     The window cuts into a companion's halo unevenly, which the textbook model misses. So the
     share is the values of each mean image, less those of that image without the sources.
     """
-    geometry, signal = observable.geometry, textbook_signal(sources, series, observable)[0]
+    geometry = observable.geometry
     factors = {
         row: _relative_to(
             filter_image(image, sources, series, row, geometry, remove=True), [image], geometry
         )
         for row, image in (_target_images(series) if sources else ())
     }
+    signal = np.empty((len(series), observable.n_values))
+    if len(factors) < len(series):
+        signal = textbook_signal(sources, series, observable)[0]
     if factors:
         ratios, fluxes = map(np.vstack, zip(*factors.values(), strict=True))
         signal[list(factors)] = observable.of_factors(ratios, fluxes)

@@ -3,14 +3,16 @@
 import itertools
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from adk_rt.analysis.data.epochs import Series
 from adk_rt.analysis.data.field import Field
 from adk_rt.analysis.data.observable import Observable
 from adk_rt.base.arrays import Complexes, Floats, Floats32
+from adk_rt.base.caching import cached_property
 from adk_rt.optics.geometry import Geometry
 from adk_rt.optics.sky import to_detector
 
@@ -133,20 +135,27 @@ class RingTemplates:
             ring[: len(rr)] = rr - ii + 1j * (ir + ri)
         return 2 * (series @ self.waves).real
 
-    def norms(self, rotations: Complexes, weights: Floats) -> Floats:
-        """Return Σ_a Σ_k weights[a, k]·t_ak(p)² for each pixel."""
-        by_mode, by_kernel = _factorise(weights)
+    def grams(self, by_kernel: Floats32) -> "Grams":
+        """Return the products of each ring's harmonics, for each row of the kernels' weights."""
+        rings = []
+        for c in self.coefficients:
+            n, parts = c.shape[1], c.reshape(-1, c.shape[2])
+            gram = (parts * by_kernel[:, None]).reshape(-1, c.shape[2]) @ parts.T
+            (rr, ri), (ir, ii) = gram.reshape(-1, 2, n, 2, n).transpose(1, 3, 0, 2, 4)
+            rings.append((rr - ii + 1j * (ir + ri), rr + ii + 1j * (ir - ri)))
+        return Grams(by_kernel, rings)
+
+    def norms(self, rotations: Complexes, by_mode: Floats, grams: "Grams") -> Floats:
+        """Return Σ_a Σ_k w[a, k]·t_ak(p)² for each pixel, where w = by_mode.T @ grams.by_kernel."""
         weighted = rotations.T * by_mode[:, None]
         alike, opposed = (
             (weighted @ each).astype(np.complex64) for each in (rotations, rotations.conj())
         )
         waves, samples = self.waves.astype(np.complex64), []
-        for c in self.coefficients:
-            n, parts = c.shape[1], c.reshape(-1, c.shape[2])
-            gram = (parts * by_kernel[:, None]).reshape(-1, c.shape[2]) @ parts.T
-            (rr, ri), (ir, ii) = gram.reshape(-1, 2, n, 2, n).transpose(1, 3, 0, 2, 4)
-            inner = ((rr - ii + 1j * (ir + ri)) * alike[:, :n, :n]).sum(0) @ waves[:n]
-            inner += ((rr + ii + 1j * (ir - ri)) * opposed[:, :n, :n]).sum(0) @ waves[:n].conj()
+        for plain, conjugate in grams.rings:
+            n = plain.shape[1]
+            inner = (plain * alike[:, :n, :n]).sum(0) @ waves[:n]
+            inner += (conjugate * opposed[:, :n, :n]).sum(0) @ waves[:n].conj()
             samples.append(2.0 * np.sum((waves[:n] * inner).real, axis=0, dtype=np.float64))
         floor = np.interp(self.field.polar[0], self.field.rings_mas, np.mean(samples, axis=1))
         return np.maximum(self.field.from_rings(np.array(samples)), _MIN_NORM * floor)
@@ -156,10 +165,22 @@ class RingTemplates:
         gains = np.abs(self._in_rms(rotations)) ** 2
         return self._by_ring(self.powers, weights) * gains
 
+    def ring_norms(self, rotations: Complexes, weights: Floats) -> Floats:
+        """Return the mean of `norms` around each ring, shape (n_rings,)."""
+        gains = self._gains(rotations, weights)
+        return np.array([np.vdot(p, gains[: len(p)]) for p in self.powers], np.float64)
+
     def ring_overlap(self, rotations: Complexes, weights: Floats) -> Floats:
         """Return the mean product of each ring's templates with the next ring's, (n_rings − 1,)."""
-        gains = np.abs(self._in_rms(rotations)) ** 2
-        return np.sum(self._by_ring(self._overlaps, weights) * gains, axis=(1, 2))
+        gains, overlaps = self._gains(rotations, weights), []
+        for inner, outer in itertools.pairwise(self.coefficients):
+            n = inner.shape[1]
+            overlaps.append(np.vecdot(inner * gains[:n], outer[:, :n]).sum(dtype=np.float64))
+        return np.array(overlaps)
+
+    def _gains(self, rotations: Complexes, weights: Floats) -> Floats32:
+        """Return what each squared coefficient counts for, shape (n_harmonics, n_kernels)."""
+        return (np.abs(self._in_rms(rotations)) ** 2 @ weights).astype(np.float32)
 
     def probe(self, rotations: Complexes, values: Floats) -> Complexes:
         """Return the harmonics of each t_a·values[a], shape (n_rings, n_harmonics, n_modes).
@@ -185,13 +206,22 @@ class RingTemplates:
         """The coefficients' squared moduli, shape (n_harmonics, n_kernels) for each ring."""
         return [np.sum(c**2, axis=0) for c in self.coefficients]
 
-    @cached_property
-    def _overlaps(self) -> list[Floats32]:
-        pairs = itertools.pairwise(self.coefficients)
-        return [np.sum(inner * outer[:, : inner.shape[1]], axis=0) for inner, outer in pairs]
+
+class Grams(NamedTuple):
+    """The slow part of the templates' norms, which neither the bins nor their angles change."""
+
+    by_kernel: Floats32  #: (n_terms, n_kernels) as `factorise` gives them
+    #: Of each harmonic with each other, and with its conjugate: (n_terms, n, n) for each ring
+    rings: list[tuple[NDArray[np.complex64], NDArray[np.complex64]]]
+
+    def nearest(self, weights: Floats) -> Floats:
+        """Return the `by_mode` that comes nearest to some weights, shape (n_modes, n_kernels)."""
+        terms = self.by_kernel / weights[:, None]
+        normal = terms @ terms.transpose(0, 2, 1)
+        return np.vecdot(np.linalg.pinv(normal, hermitian=True), terms.sum(axis=2)[:, None]).T
 
 
-def _factorise(weights: Floats, tolerance: float = 0.02) -> tuple[Floats, Floats32]:
+def factorise(weights: Floats, tolerance: float = 0.02) -> tuple[Floats, Floats32]:
     """Write positive weights as a short sum of outer products, each entry to a relative error."""
     by_kernel = weights.mean(axis=0)
     by_mode = (weights / by_kernel).mean(axis=1, keepdims=True)

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import cache, cached_property
+from functools import cache
 
 import numpy as np
 
@@ -29,6 +29,7 @@ from adk_rt.analysis.search.twins import Twins, find_twins
 from adk_rt.analysis.search.workspace import Options, VisibilitySpace, Workspace, arrange
 from adk_rt.analysis.sources.binary import Source
 from adk_rt.base.arrays import Floats
+from adk_rt.base.caching import cached_property
 from adk_rt.observation import Check
 from adk_rt.optics.geometry import Geometry
 

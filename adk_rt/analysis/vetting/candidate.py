@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import Self
 
 import numpy as np
@@ -14,6 +13,7 @@ from adk_rt.analysis.search.fit import MAX_FLUX_RATIO
 from adk_rt.analysis.search.solution import Solution
 from adk_rt.analysis.sources.binary import Source
 from adk_rt.base.arrays import Bools, Floats
+from adk_rt.base.caching import cached_property
 
 # A source this faint changes the data in proportion to its flux, to 0.1 %.
 FAINT = 1e-3

@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 
@@ -10,6 +9,7 @@ from adk_rt.analysis.data.epochs import DAYTIME_S, Series
 from adk_rt.analysis.vetting.candidate import Candidate, Flux
 from adk_rt.analysis.vetting.rivals import Trial, challenge
 from adk_rt.base.arrays import Bools, Ints
+from adk_rt.base.caching import cached_property
 
 # Each part costs a fit of the noise, so more bins than this are taken a few at a time.
 _MAX_PARTS = 32

@@ -7,6 +7,7 @@ A commit is seen by the next reading of the store. `LiveResult` then analyses it
 import asyncio
 import contextlib
 import logging
+import time
 from collections.abc import AsyncGenerator, AsyncIterator, Awaitable, Callable
 from pathlib import Path
 
@@ -192,6 +193,8 @@ class Hub:
         elif not self._live_of(name):
             self._live = LiveResult(name, self.store, self.lanes, self.metrics, self._announce)
             self._unreadable = None
+        elif self._live is not None:
+            self._live.quote(self.state)
         self.behind_s()
 
     async def _follow_current(self) -> None:
@@ -207,8 +210,10 @@ class Hub:
 
 async def _repeat(step: Callable[[], Awaitable[None]]) -> None:
     """Run a step for ever: a service that stopped following would go on serving an old result."""
+    started_at = time.monotonic()
     while True:
-        await asyncio.sleep(_READ_PERIOD_S)
+        await asyncio.sleep(max(started_at + _READ_PERIOD_S - time.monotonic(), 0))
+        started_at = time.monotonic()
         try:
             await step()
         except (RedisError, UnavailableError):

@@ -22,7 +22,7 @@ log = logging.getLogger(__name__)
 # A full refit takes the place of the quick update while it takes no longer than this.
 _REFIT_BUDGET_S = 0.4
 # Otherwise it runs in the background. While quick verdicts stand, it rests so many times as long.
-_REFIT_REST = 1.0
+_REFIT_REST = 3.0
 
 
 class LiveResult:
@@ -86,10 +86,15 @@ class LiveResult:
             is_due = rested or newest.result.lags or not state.flowing
             if is_due and not (newest.result.settled or self._background):
                 self._background = asyncio.create_task(self._settle(newest.inputs))
-            if newest is not self.quoted and state.is_past(newest.inputs.observation):
-                self.quoted = newest
-                self._on_publish()
+            self.quote(state)
             return newest
+
+    def quote(self, state: StoreState) -> None:
+        """Quote the newest result, as soon as ingest is known to hold later frames."""
+        newest = self.newest
+        if newest and newest is not self.quoted and state.is_past(newest.inputs.observation):
+            self.quoted = newest
+            self._on_publish()
 
     async def _sense(self, observation: Observation) -> None:
         """Follow the latest frames' conditions. They change even while selection keeps no frame."""

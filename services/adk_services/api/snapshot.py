@@ -104,9 +104,14 @@ class Snapshot:
         self._revisions = inputs.revisions
         self._load = reload or (lambda recipe: inputs)
         self._files: dict[Hashable, asyncio.Future[Rendered]] = {}
-        self.size_bytes = sum(
+        self._file_bytes = 0
+
+    @property
+    def size_bytes(self) -> int:
+        """The memory that the result and its files take."""
+        return self._file_bytes + sum(
             array.nbytes
-            for each in result.analyses.values()
+            for each in self.result.analyses.values()
             for array in (*each.maps.values(), each.whitened_data, each.whitened_model)
         )
 
@@ -131,7 +136,7 @@ class Snapshot:
             if file.cancelled() or file.exception() or len(file.result().body) > _MAX_KEPT_BYTES:
                 del self._files[key]
             else:
-                self.size_bytes += len(file.result().body)
+                self._file_bytes += len(file.result().body)
 
         if key not in self._files:
             self._files[key] = lane.submit(make)

@@ -23,7 +23,7 @@ from adk_services.ingest.history import History
 
 log = logging.getLogger(__name__)
 
-_TICK_S = 0.25
+_TICK_S = 0.1
 _COMMITS_AVERAGED = 8
 _SURVEY_S = 600.0
 # Retention may be what frees a full store.
