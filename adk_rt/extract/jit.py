@@ -1,17 +1,16 @@
-"""Compilation of the loops over pixels."""
+"""Compilation of the loops over pixels. Numba is imported only then, as an analysis needs none."""
 
 import contextlib
 import functools
 import math
+import threading
 import warnings
 import zlib
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-import numba
 import numpy as np
-from numba.core import event
 from numpy.typing import NDArray
 
 from adk_rt.base.arrays import Floats32
@@ -30,11 +29,10 @@ _PRIVATE_OPTIONS = {
     # Nothing here allocates, and counting references to a row would cost more than reading it.
     "_nrt": False,
 }
-_STEP_OPTIONS = dict(_OPTIONS)
-with contextlib.suppress(ImportError):  # It only saves time.
-    from adk_rt.extract.linking import StepCompiler
-
-    _STEP_OPTIONS["pipeline_class"] = StepCompiler
+# Those that numba has yet to be told of.
+_steps: list[Function] = []
+_announced: list[Function] = []
+_telling = threading.Lock()
 _TEXTS = [path.read_bytes() for path in sorted(Path(__file__).parent.glob("*.py"))]
 _SOURCES = zlib.crc32(b"".join(text for text in _TEXTS if b"@compiled" in text or b"numba" in text))
 
@@ -64,6 +62,10 @@ def compiled(function: Function) -> Function:
 
 
 def _compile(function: Function, name: str, options: dict[str, Any]) -> Function:
+    import numba
+
+    with _telling:
+        _register_steps()
     function.__qualname__ = name
     try:
         return numba.njit(function, cache=True, nogil=True, **options)
@@ -73,26 +75,46 @@ def _compile(function: Function, name: str, options: dict[str, Any]) -> Function
 
 def compiled_step(function: Function) -> Function:
     """Compile a function for compiled code to call. From Python, it runs as it is written."""
-    return numba.extending.register_jitable(**_STEP_OPTIONS)(function)
+    _steps.append(function)
+    return function
 
 
 def announced(step: Function) -> Function:
     """Mark a step that takes so long to compile that the user should be told."""
+    _announced.append(step)
+    return step
+
+
+def _register_steps() -> None:
+    from numba.core import event
+    from numba.extending import register_jitable
 
     class Announcer(event.Listener):
+        def __init__(self, step: Function) -> None:
+            self._step = step
+
         def on_start(self, started: Any) -> None:
-            if started.data["dispatcher"].py_func is step:
+            if started.data["dispatcher"].py_func is self._step:
                 explain_wait("Compiling the extraction for this processor: once, in 10 to 20 s")
 
         def on_end(self, ended: Any) -> None:
             pass
 
-    event.register("numba:compile", Announcer())
-    return step
+    options = dict(_OPTIONS)
+    with contextlib.suppress(ImportError):  # It only saves time.
+        from adk_rt.extract.linking import StepCompiler
+
+        options["pipeline_class"] = StepCompiler
+    while _steps:
+        register_jitable(**options)(_steps.pop())
+    while _announced:
+        event.register("numba:compile", Announcer(_announced.pop()))
 
 
 def warn_of_plain_code(fault: Exception) -> None:
     """Say that numba's internals are not as this package knows them."""
+    import numba
+
     cause = f"{type(fault).__name__}: {fault}".splitlines()[0]
     warnings.warn(
         f"numba {numba.__version__} cannot build the fast extraction ({cause}), so plain code "

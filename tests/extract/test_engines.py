@@ -4,7 +4,6 @@ import subprocess
 import sys
 from pathlib import Path
 
-import numba
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
@@ -26,6 +25,7 @@ from adk_rt.extract import jit, transform, vectors
 vectors.cgutils = None
 # Screening is not under test here, and is most of the time that compiling takes.
 transform.screen_frame = jit.compiled_step(lambda pixels, n, workspace, found: None)
+jit._register_steps()
 transform._extract = numba.njit(transform._extract.__wrapped__)
 """,
 }
@@ -100,7 +100,9 @@ def test_a_long_compilation_is_announced_once(caplog):
     def twice(value):
         return 2 * value
 
-    run = numba.njit(lambda value: twice(value))
+    @jit.compiled
+    def run(value):
+        return twice(value)
 
     assert [run(1), run(1.5)] == [2, 3]
     assert caplog.text.count("Compiling the extraction") == 1

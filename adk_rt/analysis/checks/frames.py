@@ -93,13 +93,11 @@ def sole_witness(found: Solution, n: int) -> str | None:
     series, whitener, signal = found.search.series, found.whitener, found.share_of(n)
     if series.on_target.sum() < _MIN_BINS:
         return None
-    rows = np.flatnonzero(series.on_target)
-    parts = whitener.apply(signal[:, None] * np.eye(len(series))[:, rows, None])
-    parts = np.moveaxis(parts, 1, 0).reshape(len(rows), -1)
-    model = parts.sum(axis=0)
+    model = whitener.apply(signal * series.on_target[:, None]).ravel()
     excess = whitener.rings.excess_at(found.sources[n].separation_mas)
-    for row, part in zip(rows, parts, strict=True):
-        rest = orthogonal_part(model, part[:, None])
+    for row in np.flatnonzero(series.on_target):
+        part = whitener.apply(signal * (np.arange(len(series)) == row)[:, None])
+        rest = orthogonal_part(model, part.reshape(-1, 1))
         power = max(float(rest @ rest), 1e-300)
         missing = -rest @ found.residual / power
         error = excess * np.sqrt(max(1 / power - 1 / (model @ model), 0))

@@ -42,7 +42,8 @@ def derotate(epochs: Sequence[Epoch], geometry: Geometry) -> Derotated | None:
         # Half way out, a companion must move by its own width.
         has_moved = np.ptp(turns_rad[visit]) * radius_mas / 2 > geometry.resolution_mas
         stars = visit if has_moved or is_target.all() else ~is_target
-        fine[visit] -= np.median(fine[stars], axis=0)
+        star = np.median(fine[stars], axis=0, overwrite_input=True)
+        np.subtract(fine, star, out=fine, where=visit[:, None, None])
         if stars is visit and visit.sum() == 1:  # It is its own median.
             counts[visit] = 0
     if not counts.any():
@@ -61,13 +62,15 @@ def on_finer_pixels(images: Floats32, response: Floats | float = 1.0) -> Floats3
     `response` multiplies their real transforms, shape (size, size // 2 + 1).
     """
     size = images.shape[-1]
-    spectra = np.zeros((len(images), ZOOM * size, size // 2 + 1), np.complex64)
-    spectra[:, np.rint(np.fft.fftfreq(size) * size).astype(int)] = (
-        scipy.fft.rfft2(images) * response
-    )
-    fine = scipy.fft.irfft2(spectra, (ZOOM * size, ZOOM * size))
+    fine = np.empty((len(images), ZOOM * size, ZOOM * size), np.float32)
+    spectrum = np.zeros((ZOOM * size, size // 2 + 1), np.complex64)
+    rows = np.rint(np.fft.fftfreq(size) * size).astype(int)
     core = slice(ZOOM * (size // 2 - 1), ZOOM * (size // 2 + 1) + 1)
-    return fine / np.maximum(fine[:, core, core].max(axis=(1, 2), keepdims=True), 1e-30)
+    for image, out in zip(images, fine, strict=True):  # One by one, to spare memory.
+        spectrum[rows] = scipy.fft.rfft2(image) * response
+        out[:] = scipy.fft.irfft2(spectrum, out.shape)
+        out /= max(out[core, core].max(), 1e-30)
+    return fine
 
 
 def star_centres(fine: Floats32) -> Floats:

@@ -20,7 +20,7 @@ def signal_growth(whitener: DriftWhitener) -> Growth:
     rings = np.unique(np.abs(field.rings_mas[:, None] - wanted_mas).argmin(axis=0))
     power = np.zeros((len(templates.orders), len(rings)))
     for column, ring in enumerate(rings):
-        by_harmonic = 2 * templates.powers[ring].sum(axis=1)
+        by_harmonic = 2 * np.sum(templates.coefficients[ring] ** 2, axis=(0, 2))
         power[: len(by_harmonic), column] = by_harmonic
 
     turns = templates.rotations(series)

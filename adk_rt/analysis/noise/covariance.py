@@ -1,7 +1,7 @@
 """The covariance of the kernel phases from frame to frame, also from fewer frames than kernels."""
 
 import functools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -25,6 +25,7 @@ _LEVEL_PRIOR_FRAMES = 10
 # A variance from this many values is good to a third. From two frames, one mode's own can be near
 # zero by chance, and would then rule the fit.
 _SPECTRUM_SAMPLES = 20
+_ROWS_AT_ONCE = 256
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,18 +35,14 @@ class FrameCovariance:
     #: (n_kernels, n_kernels) columns that make it white, the noisiest direction first
     basis: Floats32
     variances: Floats  #: (n_kernels,) along those directions, against white visibilities [rad²]
-    _sample: Floats  # The measured part, and a root of the part that it is shrunk towards.
-    _target_root: Floats
+    _diagonal: Floats
+    _whole: Callable[[], Floats]  # Few analyses need the matrix itself, which is large.
     n_apart: int = 0  #: the first directions, if they are of another kind than the rest
 
     @cached_property
     def matrix(self) -> Floats:
         """The covariance, shape (n_kernels, n_kernels) [rad²]."""
-        return self._sample + self._target_root.T @ self._target_root
-
-    @cached_property
-    def _diagonal(self) -> Floats:
-        return np.diagonal(self._sample) + np.sum(self._target_root**2, axis=0)
+        return self._whole()
 
     def variance_of_mean(self, epoch: Epoch) -> float:
         """Return the epoch's noise as a multiple of this matrix: 1/count, in average seeing."""
@@ -83,20 +80,27 @@ def pool_covariance(
     """
     n_kernels = observable.n_values
     freedom = max(1, sum(epoch.count - 1 for epoch in epochs))
-    sample = _summed_scatter(epochs, n_kernels, pooled_scatter) / freedom
     modes, inverse = radial_modes(observable)
+    sample = _summed_scatter(epochs, n_kernels, pooled_scatter)
+    diagonal = sample.diagonal() / freedom
     # Ranking the directions against white noise on the visibilities frees them of K's basis.
-    in_modes = modes.T @ sample @ modes
+    in_modes = np.matmul(modes.T @ sample, modes, out=sample)
     shrinkage = max(_MIN_SHRINKAGE, n_kernels / (n_kernels + FRAMES_PER_KERNEL * freedom))
-    target = shrinkage * smooth_spectrum(np.diagonal(in_modes), freedom)
-    shrunk = (1 - shrinkage) * in_modes + np.diag(target)
-    variances, vectors = scipy.linalg.eigh(shrunk, driver="evd", overwrite_a=True)
+    target = shrinkage * smooth_spectrum(in_modes.diagonal() / freedom, freedom)
+    in_modes *= (1 - shrinkage) / freedom
+    in_modes[np.diag_indices(n_kernels)] += target
+    variances, vectors = scipy.linalg.eigh(in_modes.T, driver="evd", overwrite_a=True)
     variances = np.maximum(variances[::-1], target.min())
-    whitening = vectors[:, ::-1] / np.sqrt(variances)
-    basis = modes.astype(np.float32) @ whitening.astype(np.float32)
-    return FrameCovariance(
-        basis, variances, (1 - shrinkage) * sample, np.sqrt(target)[:, None] * inverse
-    )
+    basis = modes @ vectors[:, ::-1].astype(np.float32)
+    basis /= np.sqrt(variances).astype(np.float32)
+
+    def whole() -> Floats:
+        root = np.sqrt(target)[:, None] * inverse
+        summed = _summed_scatter(epochs, n_kernels, pooled_scatter)
+        return (1 - shrinkage) / freedom * summed + root.T @ root
+
+    diagonal = (1 - shrinkage) * diagonal + target @ inverse**2
+    return FrameCovariance(basis, variances, diagonal, whole)
 
 
 def smooth_spectrum(variances: Floats | Floats32, freedom: int) -> Floats:
@@ -113,13 +117,14 @@ def _summed_scatter(epochs: Sequence[Epoch], n_kernels: int, pooled: Floats | No
             summed = diagonal if epoch.scatter.ndim == 1 else total
             summed += epoch.scatter
     if pooled is None:
-        return total + np.diag(diagonal)
-    # The pool also holds bins that are left out, so only its shape is taken.
-    return total + pooled * (diagonal.sum() / max(np.trace(pooled), _ROUNDING_RAD2))
+        total[np.diag_indices(n_kernels)] += diagonal
+    else:  # The pool also holds bins that are left out, so only its shape is taken.
+        total += pooled * (diagonal.sum() / max(np.trace(pooled, dtype=float), _ROUNDING_RAD2))
+    return total
 
 
 @functools.lru_cache(maxsize=2)
-def radial_modes(observable: Observable) -> tuple[Floats, Floats]:
+def radial_modes(observable: Observable) -> tuple[Floats32, Floats32]:
     """Return combinations of kernels ordered by the radius that they see, and their inverse.
 
     They diagonalise both white noise on the visibilities, and pixel noise that falls off from the
@@ -127,25 +132,38 @@ def radial_modes(observable: Observable) -> tuple[Floats, Floats]:
     phase, and g(u − u′) + g(u + u′) in amplitude.
     """
     parities = (-1, 1) if observable.has_amplitudes else (-1,)
-    return by_radius(observable.matrix, observable.geometry.model, parities)
+    modes, inverse = by_radius(observable.matrix, observable.geometry.model, parities)
+    return modes.astype(np.float32), inverse.astype(np.float32)
 
 
 def by_radius(matrix: Floats, model: KernelModel, parities: Sequence[int]) -> tuple[Floats, Floats]:
     """As `radial_modes`, for a matrix on phases (parity −1), amplitudes (1), or both in turn."""
     moduli = np.tile(model.redundancy / model.redundancy.mean(), len(parities))
-    from_visibilities = matrix / moduli
-    white = from_visibilities @ from_visibilities.T
-    root = np.linalg.cholesky(white + 1e-12 * np.trace(white) / len(white) * np.eye(len(white)))
-    to_white = scipy.linalg.lapack.dtrtri(root, lower=True)[0]
+    root = _root_of_gram(matrix / moduli)
     # The order of the modes needs no more than single precision.
-    rows = to_white.astype(np.float32) @ from_visibilities.astype(np.float32)
-    spacings = model.baselines_m / model.shortest_m
-
-    def overlap(others: Floats) -> Floats32:
-        return np.exp(-0.5 * np.minimum(cdist(spacings, others, "sqeuclidean"), 50), dtype="f4")
-
-    alike, opposed = overlap(spacings), overlap(-spacings)
+    rows = scipy.linalg.solve_triangular(
+        root.astype(np.float32), (matrix / moduli).astype(np.float32), lower=True
+    )
     parts = zip(np.split(rows, len(parities), axis=1), parities, strict=True)
-    near_star = sum(part @ (alike + parity * opposed) @ part.T for part, parity in parts)
-    vectors = scipy.linalg.eigh(near_star, driver="evd")[1]
-    return to_white.T @ vectors, (root @ vectors).T
+    near_star = sum(part @ _overlaps(model, parity) @ part.T for part, parity in parts)
+    del rows, parts
+    vectors = scipy.linalg.eigh(near_star, driver="evd", overwrite_a=True)[1]
+    return scipy.linalg.solve_triangular(root, vectors, "T", lower=True), (root @ vectors).T
+
+
+def _root_of_gram(rows: Floats) -> Floats:
+    gram = rows @ rows.T
+    gram[np.diag_indices_from(gram)] += 1e-12 * np.trace(gram) / len(gram)
+    return scipy.linalg.cholesky(gram.T, lower=True, overwrite_a=True)
+
+
+def _overlaps(model: KernelModel, parity: int) -> Floats32:
+    """Return g(u − u′) ± g(u + u′) for each pair of baselines."""
+    spacings = model.baselines_m / model.shortest_m
+    overlaps = np.zeros((len(spacings),) * 2, np.float32)
+    for first in range(0, len(spacings), _ROWS_AT_ONCE):
+        rows = slice(first, first + _ROWS_AT_ONCE)
+        for way, sign in ((1, 1), (-1, parity)):
+            squares = np.minimum(cdist(spacings[rows], way * spacings, "sqeuclidean"), 50)
+            overlaps[rows] += sign * np.exp(-0.5 * squares, dtype=np.float32)
+    return overlaps

@@ -194,18 +194,19 @@ class DriftWhitener:
         )
         if self.noise.earlier is not None:
             # Its products give the shape around each ring, and the rings' means are quick to find.
-            grams = self.noise.earlier._grams[1]
+            grams = self.noise.earlier._grams
             by_mode = grams.nearest(1 / self.variances)
             means = templates.ring_norms(rotations, by_mode.T @ grams.by_kernel) + 1e-300
             if np.allclose(gains := self.mean_norms() / means, 1, rtol=_MAX_HELD_MISFIT):
                 gains = np.interp(field.polar[0], field.rings_mas, gains)
                 return gains * templates.norms(rotations, by_mode, grams)
-        return templates.norms(rotations, *self._grams)
+        by_mode, by_kernel = factorise(1 / self.variances)
+        return templates.norms(rotations, by_mode, templates.grams(by_kernel))
 
     @cached_property
-    def _grams(self) -> tuple[Floats, Grams]:
-        by_mode, by_kernel = factorise(1 / self.variances)
-        return by_mode, self.noise.templates.grams(by_kernel)
+    def _grams(self) -> Grams:
+        """These are large, so only a whitener that is followed keeps them."""
+        return self.noise.templates.grams(factorise(1 / self.variances)[1])
 
     def mean_norms(self, variances: Floats | None = None) -> Floats:
         """Return |x|² averaged around each of the field's rings, under this noise or another."""

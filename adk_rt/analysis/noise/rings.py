@@ -9,6 +9,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy.ndimage import uniform_filter1d
 
 from adk_rt.analysis.data.field import Field
@@ -32,7 +33,7 @@ class RingSamples:
 
     field: Field
     orders: Floats  #: (n_harmonics,)
-    probes: Complexes  #: (n_rings, n_harmonics, n_modes, _STAND_INS)
+    probes: NDArray[np.complex64]  #: (n_rings, n_harmonics, n_modes, _STAND_INS)
     power: Floats  #: (n_rings, n_harmonics, n_modes) what the model expects of their squares
     overlap: Floats  #: (n_rings − 1,) and of the product of each ring's map with the next one's
     shares: Floats  #: (n_modes, n_modes) how much each mode (row) borrows from each other
@@ -69,7 +70,7 @@ class RingSamples:
         """Return those of a sum of maps. Probes keep their signs, so shared noise adds up."""
         longest = max(parts, key=lambda part: len(part.shares))
         orders = np.unique(np.concatenate([part.orders for part in parts]))
-        probes = np.zeros((len(longest.power), len(orders), *longest.probes.shape[2:]), complex)
+        probes = np.zeros((len(longest.power), len(orders), *longest.probes.shape[2:]), "c8")
         power = np.zeros(probes.shape[:3])
         for part in parts:
             rows, (n_modes, n_slots) = np.searchsorted(orders, part.orders), part.probes.shape[2:]
@@ -84,7 +85,9 @@ def measure_rings(samples: RingSamples, fitted_mas: Sequence[float] = ()) -> Rin
     radii_mas = samples.field.rings_mas
     step_mas = radii_mas[1] - radii_mas[0]
     expected = samples.power.sum(axis=(1, 2)) + 1e-300
-    measured = np.sum(np.abs(samples.probes) ** 2, axis=(1, 2, 3)) / expected
+    measured = (
+        np.array([np.sum(np.abs(ring, dtype=float) ** 2) for ring in samples.probes]) / expected
+    )
 
     # Each harmonic of each mode is two numbers. These are their weights in a template, in its
     # slope around the ring, and in the measurement.

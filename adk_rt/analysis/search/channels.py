@@ -50,7 +50,7 @@ class Channel:
     def _textbook(self) -> Callable[[tuple[Source, ...]], tuple[Floats, Floats]]:
         """A fit's last sources are asked for again, for their noise, their S/N and their errors."""
         model = partial(textbook_signal, series=self.series, observable=self.observable)
-        return lru_cache(maxsize=2)(model)
+        return lru_cache(maxsize=1)(model)
 
     def measured(self, sources: Sequence[Source]) -> Floats:
         """Return the sources' share of the data, as `measured_signal` does."""

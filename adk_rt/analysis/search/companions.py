@@ -5,9 +5,9 @@ data, to the point of hiding itself. So each candidate is judged by the noise th
 """
 
 import itertools
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from functools import cache, partial
+from functools import partial
 
 import numpy as np
 
@@ -68,10 +68,9 @@ class Search:
     def images(self) -> MeanImages | None:
         return self.data.images
 
-    @cached_property
-    def left_in_images(self) -> Callable[[tuple[Source, ...]], FluxMap | None]:
-        """Gives what the images hold besides some sources, if there are images."""
-        return cache(self.images.without) if self.images else lambda _: None
+    def left_in_images(self, sources: Sequence[Source]) -> FluxMap | None:
+        """Return what the images hold besides some sources, if there are images."""
+        return self.images.without(sources) if self.images else None
 
     @cached_property
     def rough_whiteners(self) -> Sequence[MatchedFilter]:

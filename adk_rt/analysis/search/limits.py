@@ -74,9 +74,11 @@ def _true_fluxes(found: Solution, faint: Floats) -> Floats:
     if faint[field.polar[0] < radii_mas[-1]].max() < 2 * _BRIGHT_FLUXES[0]:
         return faint
     fluxes = np.append(_BRIGHT_FLUXES[0] / 10, _BRIGHT_FLUXES)
-    places, ratios = np.meshgrid(radii_mas * np.exp(1j), fluxes, indexing="ij")
-    signals = whitener.apply(found.search.data.signals(places.ravel(), ratios.ravel()))
-    norms = np.sqrt(np.sum(signals**2, axis=(0, 2)) + 1e-300).reshape(places.shape)
+    norms = np.empty((len(radii_mas), len(fluxes)))
+    for radius_mas, out in zip(radii_mas, norms, strict=True):
+        places = np.full(len(fluxes), radius_mas * np.exp(1j))
+        signals = whitener.apply(found.search.data.signals(places, fluxes))
+        out[:] = np.sqrt(np.sum(signals**2, axis=(0, 2)) + 1e-300)
     linear = np.maximum.accumulate(norms / norms[:, :1] * fluxes[0], axis=1)
     gains = [np.interp(faint, row, row / fluxes, right=1e-9) for row in linear]
     # Each pixel takes its gain from the radii on either side of it, and none far out.

@@ -6,6 +6,7 @@ one side from a lack of it on the other, nor a star outside from its alias insid
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import lru_cache
 
 import numpy as np
 from scipy.ndimage import map_coordinates, maximum_filter
@@ -56,7 +57,7 @@ class MeanImages:
 
     def without(self, sources: Sequence[Source]) -> "FluxMap":
         """Return what is left on the sky once some sources are taken out of the images."""
-        return FluxMap(self, self._sharpened(sources))
+        return _latest_map(self, tuple(sources))
 
     @property
     def resolution_px(self) -> float:
@@ -76,7 +77,7 @@ class MeanImages:
         together = self.series.bias @ self.series.bias.T * self.weights
         return together / together.sum(axis=1, keepdims=True)
 
-    def _sharpened(self, sources: Sequence[Source]) -> Floats32:
+    def sharpened(self, sources: Sequence[Source]) -> Floats32:
         """Return the images filtered for points, on finer pixels, with the star's peak at 1."""
         images = np.array(
             [
@@ -96,16 +97,28 @@ class MeanImages:
         return on_finer_pixels(images, response)
 
 
+@lru_cache(maxsize=1)  # For all the searches together, since a map can take 30 MB.
+def _latest_map(images: MeanImages, sources: tuple[Source, ...]) -> "FluxMap":
+    return FluxMap(images, sources)
+
+
 @dataclass(frozen=True, eq=False)
 class FluxMap:
     """The flux ratio of a point at any place on the sky, with its noise in rings."""
 
     images: MeanImages
-    sharp: Floats32  #: (n_epochs, n, n)
+    removed: tuple[Source, ...]
+
+    @property
+    def _sharp(self) -> Floats32:
+        """Shape (n_epochs, n, n). They are large, and seldom needed twice."""
+        return self.images.sharpened(self.removed)
 
     def flux_at(self, sky_mas: Complexes) -> Floats:
         """Return the flux ratio at offsets of north + i·east; NaN where the images do not reach."""
-        return self._on_sky(self._residuals, sky_mas) / self._throughput_at(np.abs(sky_mas))
+        return self._on_sky(self._centres_and_residuals[1], sky_mas) / self._throughput_at(
+            np.abs(sky_mas)
+        )
 
     def noise_at(self, separation_mas: Floats | float) -> Floats:
         """Return the scatter of the flux ratio around the star, which a few points do not raise."""
@@ -124,14 +137,19 @@ class FluxMap:
         series, geometry = self.images.series, self.images.geometry
         steps = np.arange(-geometry.size_px, geometry.size_px + 1)
         grid = np.array(np.meshgrid(steps, steps, indexing="ij"))
-        centred = np.array(
-            [
-                map_coordinates(image, grid + centre[:, None, None], order=1)
-                for image, centre in zip(self.sharp, self._centres, strict=True)
-            ]
-        )
-        own = centred[series.on_target] - series.calibrated * centred[-1]
-        low, high = np.quantile(own - np.abs(own[:, ::-1, ::-1]), [0.1, 0.9], axis=0)
+
+        sharp = self._sharp
+        centres = star_centres(sharp)
+
+        def centred(row: int) -> Floats32:
+            return map_coordinates(sharp[row], grid + centres[row, :, None, None], order=1)
+
+        rows, calibrator = np.flatnonzero(series.on_target), series.calibrated * centred(-1)
+        lopsided = np.empty((len(rows), *calibrator.shape), np.float32)
+        for row, out in zip(rows, lopsided, strict=True):
+            own = centred(row) - calibrator
+            out[:] = own - np.abs(own[::-1, ::-1])
+        low, high = np.quantile(lopsided, [0.1, 0.9], axis=0, overwrite_input=True)
         radii = np.hypot(*grid) / ZOOM / self.images.resolution_px
         has_moved = radii * np.radians(series.rotation_deg) > _FIXED_MOTION
         flux = np.where(has_moved & (radii > _FIXED_INNER) & (low > _FIXED_SHARE * high), low, 0)
@@ -143,7 +161,9 @@ class FluxMap:
         """Turn some images north up, and return their mean at some offsets."""
         images = self.images
         epochs, geometry = images.series.epochs, images.geometry
-        return north_up(stack, self._centres, epochs, images.weights, sky_mas, geometry)
+        return north_up(
+            stack, self._centres_and_residuals[0], epochs, images.weights, sky_mas, geometry
+        )
 
     @cached_property
     def _points(self) -> list[Source]:
@@ -156,7 +176,8 @@ class FluxMap:
         clear &= is_inside | (flux > PLAIN_FLUX_RATIO)
         flux, sky = flux[clear], sky[clear]
         is_real = self._throughput_at(np.abs(sky)) > _LOW_THROUGHPUT
-        is_real |= self._on_sky(self.sharp, sky) > flux / 2
+        if not is_real.all():
+            is_real |= self._on_sky(self._sharp, sky) > flux / 2
         steps = np.linspace(-0.5, 0.5, 7) * geometry.plate_scale_mas
         points = []
         for peak in sky[is_real][np.argsort(-flux[is_real])][:4]:
@@ -166,20 +187,20 @@ class FluxMap:
         return points
 
     @cached_property
-    def _centres(self) -> Floats:
-        return star_centres(self.sharp)
-
-    @cached_property
-    def _residuals(self) -> Floats32:
-        """The images less their references, and less what a shift or a blur of those adds."""
-        references = np.tensordot(self.images.references.astype(np.float32), self.sharp, 1)
-        residuals = (self.sharp - references).reshape(len(self.sharp), -1)
-        star = references.mean(axis=0)
+    def _centres_and_residuals(self) -> tuple[Floats, Floats32]:
+        """The stars' places; and the images less their references, and a shift or blur of those."""
+        images, references = self._sharp, self.images.references.astype(np.float32)
+        centres, star = star_centres(images), np.tensordot(references.mean(axis=0), images, 1)
+        for row in np.moveaxis(images, 1, 0):  # In place, to spare memory.
+            row -= references @ row
+        residuals = images.reshape(len(images), -1)
         by_y, by_x = np.gradient(star)
         shapes = np.array([star, by_y, by_x, *np.gradient(by_y), np.gradient(by_x, axis=1)])
         shapes = shapes.reshape(len(shapes), -1)
         amounts = np.linalg.lstsq(shapes @ shapes.T, shapes @ residuals.T)[0]
-        return (residuals - amounts.T @ shapes).reshape(self.sharp.shape)
+        for residual, own in zip(residuals, amounts.T, strict=True):
+            residual -= own @ shapes
+        return centres, images
 
     @cached_property
     def _radii_mas(self) -> Floats:

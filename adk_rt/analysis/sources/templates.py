@@ -1,7 +1,7 @@
 """The signal of a faint source, for each unit of flux ratio, all over the field."""
 
 import itertools
-from collections.abc import Sequence
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -19,6 +19,7 @@ from adk_rt.optics.sky import to_detector
 # Harmonic m of a ring is a Bessel function J_m(z), which dies out once m passes z.
 _SPARE_HARMONICS = 4
 _MIN_NORM = 0.01  # Of a ring's mean: where a template all but vanishes, the spline can go negative.
+_MAX_KEPT_BYTES = 20e6  # Larger tables are made anew each time: a wide search is short of memory.
 
 
 def faint_source_phases(separation_mas: Floats, turn_rad: Floats, geometry: Geometry) -> Floats:
@@ -162,13 +163,16 @@ class RingTemplates:
 
     def ring_power(self, rotations: Complexes, weights: Floats) -> Floats:
         """Split each ring's mean norm, shape (n_rings, n_harmonics, n_modes)."""
-        gains = np.abs(self._in_rms(rotations)) ** 2
-        return self._by_ring(self.powers, weights) * gains
+        power = np.zeros((len(self.coefficients), len(self.orders), len(weights)))
+        weights32 = weights.T.astype(np.float32)
+        for ring, squares in zip(power, self.powers(), strict=True):
+            ring[: len(squares)] = squares @ weights32
+        return power * np.abs(self._in_rms(rotations)) ** 2
 
     def ring_norms(self, rotations: Complexes, weights: Floats) -> Floats:
         """Return the mean of `norms` around each ring, shape (n_rings,)."""
         gains = self._gains(rotations, weights)
-        return np.array([np.vdot(p, gains[: len(p)]) for p in self.powers], np.float64)
+        return np.array([np.vdot(p, gains[: len(p)]) for p in self.powers()], np.float64)
 
     def ring_overlap(self, rotations: Complexes, weights: Floats) -> Floats:
         """Return the mean product of each ring's templates with the next ring's, (n_rings − 1,)."""
@@ -182,29 +186,34 @@ class RingTemplates:
         """Return what each squared coefficient counts for, shape (n_harmonics, n_kernels)."""
         return (np.abs(self._in_rms(rotations)) ** 2 @ weights).astype(np.float32)
 
-    def probe(self, rotations: Complexes, values: Floats) -> Complexes:
+    def probe(self, rotations: Complexes, values: Floats) -> NDArray[np.complex64]:
         """Return the harmonics of each t_a·values[a], shape (n_rings, n_harmonics, n_modes).
 
         They are scaled so that their squared moduli add up to the mean square around the ring.
         """
-        real, imaginary = (self._by_ring([c[n] for c in self.coefficients], values) for n in (0, 1))
-        return (real + 1j * imaginary) * self._in_rms(rotations)
+        shape = len(self.coefficients), len(self.orders), len(values)
+        probes, values32 = np.zeros(shape, np.complex64), values.T.astype(np.float32)
+        for probe, c in zip(probes, self.coefficients, strict=True):
+            n = c.shape[1]
+            probe.real[:n], probe.imag[:n] = (c.reshape(2 * n, -1) @ values32).reshape(2, n, -1)
+        probes *= self._in_rms(rotations)
+        return probes
 
     def _in_rms(self, rotations: Complexes) -> Complexes:
         return rotations.T * np.where(self.orders == 0, 2, np.sqrt(2))[:, None]
 
-    def _by_ring(self, rings: Sequence[Floats32], values: Floats) -> Floats:
-        """Multiply each ring's harmonics with each mode's values. Those that it lacks give zero."""
-        products = np.zeros((len(rings), len(self.orders), len(values)))
-        values32 = values.T.astype(np.float32)
-        for product, ring in zip(products, rings, strict=True):
-            product[: len(ring)] = ring @ values32
-        return products
+    def powers(self) -> Iterable[Floats32]:
+        """Return the coefficients' squared moduli, shape (n_harmonics, n_kernels) for each ring."""
+        return self._kept_powers or map(_squared_moduli, self.coefficients)
 
     @cached_property
-    def powers(self) -> list[Floats32]:
-        """The coefficients' squared moduli, shape (n_harmonics, n_kernels) for each ring."""
-        return [np.sum(c**2, axis=0) for c in self.coefficients]
+    def _kept_powers(self) -> list[Floats32]:
+        is_small = sum(c[0].nbytes for c in self.coefficients) <= _MAX_KEPT_BYTES
+        return list(map(_squared_moduli, self.coefficients)) if is_small else []
+
+
+def _squared_moduli(parts: Floats32) -> Floats32:
+    return np.einsum("pnk,pnk->nk", parts, parts)
 
 
 class Grams(NamedTuple):

@@ -13,7 +13,7 @@ from adk_rt.products.conditions import LOW_WIND, Now
 from adk_services.api.history import HistoryPoint, Points
 from adk_services.api.inputs import Inputs
 from adk_services.api.metrics import Metrics
-from adk_services.api.snapshot import Analysed, Snapshot, analyse, release_memory
+from adk_services.api.snapshot import Analysed, Snapshot, analyse
 from adk_services.api.store import Store, StoreState
 from adk_services.api.threads import Lanes
 
@@ -70,7 +70,6 @@ class LiveResult:
             recipe = await read(self._store.recipe, self.observation_id, injected)
             last = self.newest.inputs if self.newest else None
             if last is None:
-                await self._lanes.live.submit(release_memory)
                 self._history = await read(self._store.history.read, self.observation_id)
             if last is None or recipe != last.recipe:
                 inputs = await read(self._store.inputs, recipe)

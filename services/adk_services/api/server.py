@@ -21,6 +21,7 @@ from adk_rt.store.client import make_client, redact, reporting_failure
 from adk_rt.store.reader import StoreReader
 from adk_services.api.access import Access, console_url
 from adk_services.api.app import create_app
+from adk_services.api.snapshot import share_memory
 
 log = logging.getLogger(__name__)
 
@@ -101,6 +102,7 @@ def serve(
         timeout_graceful_shutdown=_SHUTDOWN_S,
     )
     log.info("serving", extra={"url": console_url(access.host, listener.getsockname()[1])})
+    share_memory()
     sys.setswitchinterval(_GIL_SWITCH_S)
     gc.freeze()  # Spares each analysis's collection the modules, which are most of the objects.
     with threadpool_limits(_analysis_threads()):

@@ -27,6 +27,7 @@ log = logging.getLogger(__name__)
 
 # A file larger than this is shared by those who wait for it, and then let go.
 _MAX_KEPT_BYTES = 4 * 2**20
+_M_ARENA_MAX = -8  # From glibc's malloc.h.
 
 Render = Callable[[], bytes | BaseModel]
 
@@ -50,7 +51,10 @@ def analyse(
     observation = inputs.observation
     # Old fits hold reference cycles. Python collects those by the count of objects, not by their
     # size, and would let hundreds of megabytes wait.
-    gc.collect()
+    if kind == "update":
+        gc.collect()
+    else:
+        _release_memory()
     try:
         with metrics.analysis_seconds.labels(kind).time():
             result = method(observation, inputs.calibrators, inputs.view)
@@ -64,11 +68,17 @@ def analyse(
     return Analysed(result, observation.last_frame_s)
 
 
-def release_memory() -> None:
-    """Give the system back what past analyses took. glibc would keep it, apart for each thread."""
+def _release_memory() -> None:
+    """Give the system back what past analyses took, which glibc would keep."""
     gc.collect()
     with contextlib.suppress(AttributeError):  # Other C libraries have no such function.
         ctypes.CDLL(None).malloc_trim(0)
+
+
+def share_memory() -> None:
+    """Let each thread use what another has freed. glibc would keep every thread's peak apart."""
+    with contextlib.suppress(AttributeError):
+        ctypes.CDLL(None).mallopt(_M_ARENA_MAX, 1)
 
 
 @dataclass(frozen=True)

@@ -1,6 +1,8 @@
 """The `adk-rt` command."""
 
 import argparse
+import atexit
+import gc
 import importlib
 import pkgutil
 import re
@@ -12,6 +14,8 @@ from adk_rt import __version__
 from adk_rt.base.errors import InputError
 from adk_services.cli import commands
 from adk_services.conventions import BAD_INPUT, INTERRUPTED
+
+_OBJECTS_BETWEEN_COLLECTIONS = 50_000
 
 
 class _Parser(argparse.ArgumentParser):
@@ -42,6 +46,10 @@ def build_parser() -> argparse.ArgumentParser:
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run a command and return its exit status."""
+    if argv is None:  # The process is ours.
+        # Python would search the libraries' objects for cycles again and again, and at exit.
+        gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
+        atexit.register(gc.freeze)
     try:
         args = build_parser().parse_args(argv)
         return args.run(args) or 0
