@@ -116,6 +116,7 @@ def fit_epochs(
         context = context or Context()
         result = judge(Result(), None, context.checks, Scene())
         return Fitted(with_goal(result, context.brief.goal, {}, future), {})
+    derotated = derotate(epochs, geometry)  # First, while there is memory to spare.
     inquiry = inquire(epochs, geometry, options, pooled_scatter, context)
     arranged, spaces = inquiry.arranged(), inquiry.spaces
     # Only `drift` gives probabilities that hold, so the verdict rests on it whatever the maps show.
@@ -137,7 +138,7 @@ def fit_epochs(
         result = _with_diagnostics(result, inquiry)
     if future is not None and future.can_be_told(result.bins):
         result = _with_forecasts(result, inquiry, future)
-    return Fitted(replace(result, derotated=derotate(epochs, geometry)), solutions, inquiry)
+    return Fitted(replace(result, derotated=derotated), solutions, inquiry)
 
 
 def described(inquiry: Inquiry, name: str, noise: NoiseName, solution: Solution) -> Analysis:

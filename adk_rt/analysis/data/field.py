@@ -1,6 +1,7 @@
 """The searched field: an annulus on the sky, as pixels for maps and as rings for statistics."""
 
 from dataclasses import dataclass
+from functools import lru_cache
 
 import numpy as np
 from scipy.interpolate import BSpline, make_interp_spline
@@ -42,7 +43,7 @@ class Field:
         # Closure phases stay linear in position further in than a full pupil's kernels do.
         inner = (0.5 if geometry.model.is_mask else 0.9) * resolution
         outer = min(max_separation_mas or default, geometry.field_radius_mas)
-        return cls(resolution, inner, max(outer, 1.2 * resolution))
+        return _shared(resolution, inner, max(outer, 1.2 * resolution))
 
     @property
     def fit_range_mas(self) -> tuple[float, float]:
@@ -139,3 +140,7 @@ class Field:
         rings = ((separation - self.inner_mas) / (self.resolution_mas / 2)).astype(int) + 1
         index = np.unique(rings)
         return np.array(median(separation, rings, index)), np.array(median(values, rings, index))
+
+
+# One object for equal fields, so that each fit need not make the pixels' tables again.
+_shared = lru_cache(maxsize=4)(Field)

@@ -89,7 +89,7 @@ def pool_covariance(
     target = shrinkage * smooth_spectrum(in_modes.diagonal() / freedom, freedom)
     in_modes *= (1 - shrinkage) / freedom
     in_modes[np.diag_indices(n_kernels)] += target
-    variances, vectors = scipy.linalg.eigh(in_modes.T, driver="evd", overwrite_a=True)
+    variances, vectors = np.linalg.eigh(in_modes)  # SciPy's would hold up all other threads.
     variances = np.maximum(variances[::-1], target.min())
     basis = modes @ vectors[:, ::-1].astype(np.float32)
     basis /= np.sqrt(variances).astype(np.float32)

@@ -1,7 +1,6 @@
 """The signal of a faint source, for each unit of flux ratio, all over the field."""
 
 import itertools
-from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -11,15 +10,14 @@ from numpy.typing import NDArray
 from adk_rt.analysis.data.epochs import Series
 from adk_rt.analysis.data.field import Field
 from adk_rt.analysis.data.observable import Observable
+from adk_rt.analysis.sources.ring_table import RingTable
 from adk_rt.base.arrays import Complexes, Floats, Floats32
-from adk_rt.base.caching import cached_property
 from adk_rt.optics.geometry import Geometry
 from adk_rt.optics.sky import to_detector
 
 # Harmonic m of a ring is a Bessel function J_m(z), which dies out once m passes z.
 _SPARE_HARMONICS = 4
 _MIN_NORM = 0.01  # Of a ring's mean: where a template all but vanishes, the spline can go negative.
-_MAX_KEPT_BYTES = 20e6  # Larger tables are made anew each time: a wide search is short of memory.
 
 
 def faint_source_phases(separation_mas: Floats, turn_rad: Floats, geometry: Geometry) -> Floats:
@@ -88,19 +86,19 @@ class RingTemplates:
     """
 
     field: Field
-    #: For each ring, real and imaginary parts, shape (2, n_harmonics of that ring, n_kernels)
-    coefficients: tuple[Floats32, ...]
+    coefficients: RingTable
     orders: Floats  #: (n_harmonics,) m, rising as far as the outermost ring needs
     waves: Complexes  #: (n_harmonics, n_spokes) exp(imθ)
 
     @classmethod
     def build(cls, observable: Observable, field: Field, basis: Floats32) -> "RingTemplates":
         """Expand the templates, in a basis of the observable's values given as columns."""
-        geometry, coefficients = observable.geometry, []
+        geometry = observable.geometry
+        counts = (np.pi * field.rings_mas / field.resolution_mas).astype(int) + _SPARE_HARMONICS
         by_parity = np.split(observable.matrix32.T @ basis, 1 + observable.has_amplitudes)
         kinds = list(zip((faint_source_phases, faint_source_amplitudes), by_parity, strict=False))
-        for radius_mas in field.rings_mas:
-            count = int(np.pi * radius_mas / field.resolution_mas) + _SPARE_HARMONICS
+        coefficients = RingTable(2 * len(kinds) * counts.sum() * basis.shape[1])
+        for radius_mas, count in zip(field.rings_mas, counts, strict=True):
             orders = np.arange(2.0 * count)[slice(None) if len(kinds) > 1 else slice(1, None, 2)]
             # Half a turn is enough, as the other half is the same or its opposite.
             turns = np.linspace(0, np.pi, 2 * count, endpoint=False)
@@ -115,7 +113,7 @@ class RingTemplates:
             ring[:, orders == 0] /= 2  # It is its own conjugate.
             coefficients.append(ring)
         waves = np.exp(1j * np.outer(orders, field.spokes_rad))
-        return cls(field, tuple(coefficients), orders, waves)
+        return cls(field, coefficients, orders, waves)
 
     def rotations(self, series: Series) -> Complexes:
         """Return what each epoch does to each harmonic, shape (n_epochs, n_harmonics)."""
@@ -165,14 +163,16 @@ class RingTemplates:
         """Split each ring's mean norm, shape (n_rings, n_harmonics, n_modes)."""
         power = np.zeros((len(self.coefficients), len(self.orders), len(weights)))
         weights32 = weights.T.astype(np.float32)
-        for ring, squares in zip(power, self.powers(), strict=True):
+        for ring, squares in zip(power, self.coefficients.powers(), strict=True):
             ring[: len(squares)] = squares @ weights32
         return power * np.abs(self._in_rms(rotations)) ** 2
 
     def ring_norms(self, rotations: Complexes, weights: Floats) -> Floats:
         """Return the mean of `norms` around each ring, shape (n_rings,)."""
         gains = self._gains(rotations, weights)
-        return np.array([np.vdot(p, gains[: len(p)]) for p in self.powers()], np.float64)
+        return np.array(
+            [np.vdot(p, gains[: len(p)]) for p in self.coefficients.powers()], np.float64
+        )
 
     def ring_overlap(self, rotations: Complexes, weights: Floats) -> Floats:
         """Return the mean product of each ring's templates with the next ring's, (n_rings − 1,)."""
@@ -201,19 +201,6 @@ class RingTemplates:
 
     def _in_rms(self, rotations: Complexes) -> Complexes:
         return rotations.T * np.where(self.orders == 0, 2, np.sqrt(2))[:, None]
-
-    def powers(self) -> Iterable[Floats32]:
-        """Return the coefficients' squared moduli, shape (n_harmonics, n_kernels) for each ring."""
-        return self._kept_powers or map(_squared_moduli, self.coefficients)
-
-    @cached_property
-    def _kept_powers(self) -> list[Floats32]:
-        is_small = sum(c[0].nbytes for c in self.coefficients) <= _MAX_KEPT_BYTES
-        return list(map(_squared_moduli, self.coefficients)) if is_small else []
-
-
-def _squared_moduli(parts: Floats32) -> Floats32:
-    return np.einsum("pnk,pnk->nk", parts, parts)
 
 
 class Grams(NamedTuple):
