@@ -15,13 +15,14 @@ from adk_rt.extract.jit import compiled_step
 
 #: Stands for a pixel with no value. It is finite, so that loops over it can be vectorised.
 BLANK = np.float32(3e38)
+#: The sky is measured in so many rows at the top of a box, and as many at its bottom.
+SKY_ROWS = 4
 
 # Sums over a frame of larger values would overflow.
 _LARGEST_VALUE = np.float32(1e25)
 _SPIKE_SIGMAS = 8.0
 # A fainter spike may be photon noise, and does less harm than the star's own.
 _SPIKE_SHARE_OF_PEAK = 0.03
-_SKY_ROWS = 4
 _SKY_CLIP_DEVIATIONS = np.float32(5)
 _SIGMA_PER_DEVIATION = np.sqrt(np.pi / 2)
 _STARLIGHT_SIGMAS = 2.0
@@ -80,22 +81,27 @@ def fill_blanks(frame: Floats32, row_peaks: Floats32, bad: Ints, mended: Ints) -
 
 @compiled_step
 def measure_sky(
-    frame: Floats32, top: int, bottom: int, left: int, right: int
+    frame: Floats32, top: int, bottom: int, left: int, right: int, spare: Floats32
 ) -> tuple[float, float]:
     """Return the level and the noise of the first and last rows of a box, outliers aside."""
-    depth = max(1, min(_SKY_ROWS, (bottom - top) // 16))
+    depth, width = max(1, min(SKY_ROWS, (bottom - top) // 16)), right - left
+    for k in range(2 * depth):  # One long row fills the vectors better than several short ones.
+        row, copy = (
+            frame[top + k if k < depth else bottom - 1 - (k - depth), left:],
+            spare[k * width :],
+        )
+        for x in range(width):
+            copy[x] = row[x]
     level, limit, deviation = np.float32(0), BLANK, np.float32(0)
     # The first pass finds a level, the second the scatter about it, and the last two clip.
     for sweep in range(4):
         total, spread, count = np.float32(0), np.float32(0), np.float32(0)
-        for k in range(2 * depth):
-            row = frame[top + k if k < depth else bottom - 1 - (k - depth), left:right]
-            for x in range(len(row)):
-                excess = row[x] - level
-                weight = np.float32(1) if abs(excess) <= limit else np.float32(0)
-                total += weight * excess
-                spread += weight * abs(excess)
-                count += weight
+        for x in range(2 * depth * width):
+            excess = spare[x] - level
+            weight = np.float32(1) if abs(excess) <= limit else np.float32(0)
+            total += weight * excess
+            spread += weight * abs(excess)
+            count += weight
         level += total / max(count, np.float32(1))
         deviation = spread / max(count, np.float32(1))
         limit = _SKY_CLIP_DEVIATIONS * deviation if sweep else BLANK

@@ -10,7 +10,7 @@ from adk_rt.base.arrays import Floats32, Ints
 from adk_rt.extract import core, repair, star
 from adk_rt.extract.detector import Detector
 from adk_rt.extract.ideal_image import WELL_SAMPLED_NEIGHBOURS, Optics, optics_of
-from adk_rt.extract.jit import aligned, announced, compiled, compiled_step
+from adk_rt.extract.jit import aligned, announced, compiled, compiled_step, empty_aligned
 from adk_rt.extract.pixels import Pixels, as_pixels
 from adk_rt.extract.wedge import hole_pairs
 from adk_rt.optics.geometry import Geometry
@@ -101,6 +101,7 @@ class Buffers(NamedTuple):
     row_peaks: Floats32
     mended: Ints
     spoilt: Ints  #: the saturated pixels of the latest frame, as far as they could be mended
+    sky_pixels: Floats32
 
 
 class Screener:
@@ -125,6 +126,7 @@ class Screener:
             row_peaks=np.empty(len(detector.dark), np.float32),
             mended=np.empty(detector.dark.size, np.int64),
             spoilt=np.empty(core.MAX_MENDED, np.int64),
+            sky_pixels=empty_aligned((2 * repair.SKY_ROWS * detector.dark.shape[1],)),
         )
 
     def screen(self, pixels: NDArray[Any]) -> Stars:
@@ -214,7 +216,7 @@ def screen_frame(pixels: Pixels, n: int, buffers: Buffers, found: Any) -> None:
 @compiled_step
 def _measure(pixels: Pixels, n: int, buffers: Buffers, spoilt: Ints, found: Any) -> core.Core:
     """Calibrate and mend frame n, as if some of its pixels had no value, and judge its star."""
-    dark, gain, bad, optics, rules, frame, peaks, mended, _ = buffers
+    dark, gain, bad, optics, rules, frame, peaks, mended, _, spare = buffers
     if len(pixels.signed):
         repair.calibrate(pixels.signed[n], dark, gain, frame, peaks)
     elif len(pixels.unsigned):
@@ -225,14 +227,15 @@ def _measure(pixels: Pixels, n: int, buffers: Buffers, spoilt: Ints, found: Any)
     for pixel in spoilt:
         frame[pixel // columns, pixel % columns] = peaks[pixel // columns] = repair.BLANK
     listed = repair.fill_blanks(frame, peaks, bad, mended)
-    sky = repair.measure_sky(frame, np.int64(0), rows, np.int64(0), columns)
+    sky = repair.measure_sky(frame, np.int64(0), rows, np.int64(0), columns, spare)
     listed = repair.remove_spikes(frame, peaks, sky, optics, mended, listed)
     repair.interpolate(frame, peaks, sky, optics.stencil, mended[:listed])
     y, x = repair.brightest(frame, peaks)
     reach = optics.sky_radius_px
     if max(rows, columns) > 3 * reach:  # The frame's edge is too far away to speak for the star.
         top, left = max(y - reach, 0), max(x - reach, 0)
-        sky = repair.measure_sky(frame, top, min(y + reach, rows), left, min(x + reach, columns))
+        bottom, right = min(y + reach, rows), min(x + reach, columns)
+        sky = repair.measure_sky(frame, top, bottom, left, right, spare)
     found["y"], found["x"], found["background"] = y, x, sky[0]
     found["fate"] = _judge(frame, sky, optics, rules, found)
     return core.Core(pixels, n, dark, gain, frame, y, x, sky[0], sky[1])

@@ -1,4 +1,4 @@
-"""Sums of frames' complex visibilities, once the wedge is out of their phases."""
+"""Sums of frames' phases and complex visibilities, once the wedge is out of their phases."""
 
 from collections.abc import Callable
 
@@ -19,6 +19,21 @@ def _in_squares(function: Callable[[Floats], Floats], degree: int) -> Floats32:
 # Both are good to the rounding of float32.
 _COS = _in_squares(np.cos, 7)
 _SIN_OVER_T = _in_squares(lambda t: np.sin(t) / t, 7)
+
+
+def sum_phases(phases: Floats32, starts: Ints) -> Floats:
+    """Sum frames, shape (n, n_baselines), over the runs that begin at `starts`."""
+    sums = np.zeros((len(starts), phases.shape[1]))
+    _sum_phases(phases, np.append(starts, len(phases)), sums)
+    return sums
+
+
+@compiled
+def _sum_phases(phases: Floats32, edges: Ints, sums: Floats) -> None:
+    for run in range(len(sums)):
+        for n in range(edges[run], edges[run + 1]):
+            for b in range(phases.shape[1]):
+                sums[run, b] += phases[n, b]
 
 
 def sum_visibilities(phases: Floats32, moduli: Floats32, starts: Ints) -> Floats:

@@ -111,7 +111,10 @@ class Pointing:
     def apparent_rad(self, times_s: ArrayLike) -> tuple[Floats, Floats, Floats]:
         """Return the hour angle, in [-π, π), the declination and north, of date and in vacuum."""
         times = np.asarray(times_s, dtype=np.float64)
-        anchors, index = np.unique(np.floor(times / _ANCHOR_S) * _ANCHOR_S, return_inverse=True)
+        slots = np.floor(times / _ANCHOR_S) * _ANCHOR_S
+        anchors, index = slots.ravel()[:1], np.zeros(times.shape, int)
+        if (slots.ravel() != anchors).any():  # Few blocks of frames need the sorting.
+            anchors, index = np.unique(slots, return_inverse=True)
         places = np.array([_apparent_place(self, float(anchor)) for anchor in anchors])
         places = places.reshape(-1, 3)[index]
         hour_angle = places[..., 0] + SIDEREAL_RATE_RAD_S * (times - anchors[index])

@@ -8,7 +8,7 @@ from typing import Self
 import numpy as np
 
 from adk_rt.base.arrays import Floats, Floats32, Ints
-from adk_rt.extract.sums import sum_visibilities
+from adk_rt.extract.sums import sum_phases, sum_visibilities
 from adk_rt.observation import POOLED_STRATA, Bin, Observation, Scatter, Slices, slice_numbers
 from adk_rt.reduction.moments import PhaseScatter, between_means, with_outer
 from adk_rt.reduction.products import Products
@@ -55,7 +55,7 @@ class BinSet:
         visibilities: bool = False,
         pools: bool = False,
     ) -> None:
-        self._kernel_matrix, self._n_strata = kernel_matrix, n_strata
+        self._n_strata = n_strata
         self._in_float32 = kernel_matrix.astype(np.float32)
         # With a pool, bins share one scatter matrix, and keep only their own diagonals.
         self._pool = Products(len(kernel_matrix)) if pools else None
@@ -70,7 +70,7 @@ class BinSet:
         if cell not in self._open:
             if len(self._open) == _MAX_OPEN_BINS * self._n_strata:
                 self._close(next(iter(self._open)))
-            self._open[cell] = _OpenBin(PhaseScatter(self._kernel_matrix, self._in_float32), frames)
+            self._open[cell] = _OpenBin(PhaseScatter(self._in_float32), frames)
         waiting = self._open[cell].waiting
         waiting.append(frames)
         if sum(len(part.times_s) for part in waiting) >= _MIN_FRAMES or len(waiting) == _MAX_PARTS:
@@ -107,7 +107,7 @@ class BinSet:
         elif cells:  # Frames that were stored with no visibilities cannot be given any.
             self.short_sums = None
         if later.pooled_scatter is not None:
-            self._pool = self._pool or Products(len(self._kernel_matrix))
+            self._pool = self._pool or Products(len(self._in_float32))
             self._pool.add_triangle(later.pooled_scatter.triangle)
         for cell, part in cells:
             self._merge(cell, part)
@@ -189,13 +189,13 @@ def _run_starts(*labels: Ints) -> Ints:
     return np.flatnonzero(is_first)
 
 
-def _run_sums(rows: Floats | Floats32, starts: Ints) -> Floats:
+def _run_sums(rows: Floats, starts: Ints) -> Floats:
     """Return the sums of the rows over some runs. `reduceat` is slow, and most cases are plain."""
     if len(starts) == len(rows):
-        return np.asarray(rows, np.float64)
+        return rows
     if len(starts) == 1:
-        return rows.sum(axis=0, keepdims=True, dtype=np.float64)
-    return np.add.reduceat(rows, starts, dtype=np.float64)
+        return rows.sum(axis=0, keepdims=True)
+    return np.add.reduceat(rows, starts)
 
 
 class _OpenBin:
@@ -221,7 +221,7 @@ class _OpenBin:
         self._sum_deg2 += float(turns_deg @ turns_deg)
         ones = np.ones(len(times_s))
         stamps = np.column_stack([ones, times_s - self._first_s, turns_deg, frames.star])
-        sums = [_run_sums(stamps, starts), _run_sums(frames.phases, starts)]
+        sums = [_run_sums(stamps, starts), sum_phases(frames.phases, starts)]
         rows = np.hstack(sums if visibilities is None else [*sums, visibilities])
         for number, row in zip(slice_numbers(times_s[starts]).tolist(), rows, strict=True):
             self._sums[number] = self._sums.get(number, 0) + row

@@ -1,6 +1,7 @@
 """The second half of the reduction: screen, select, extract and accumulate coadded frames."""
 
 import functools
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -58,23 +59,21 @@ class Chain:
         if frames.cuts and foreseen is not None:
             _select(coadds.times_s, stars, selector, cuts)
         needed = cuts[:, -1] if len(frames.cuts) == frames.n_strata else np.zeros(len(coadds), "f4")
-        tally.count_stars(coadds.times_s, stars, needed)
-        self._sample(coadds, tally)
+        tally.do_later(Tally.count_stars, coadds.times_s, stars, needed)
+        if len(sampled := coadds.is_sample.nonzero()[0]):
+            tally.do_later(self._sample, coadds.times_s[sampled], coadds.pixels[sampled])
         tally.symptoms.dark_is_wrong |= self.response.dark_is_wrong
         is_kept = stars["fate"] == Fate.KEPT.value
         for name, which in (("kept_image", is_kept), ("rejected_image", ~is_kept)):
             if len(last := np.flatnonzero(which)[-1:]):
                 tally.show_later(name, functools.partial(self._recentre, coadds.pixels[last]))
 
-    def _sample(self, coadds: Coadds, tally: Tally) -> None:
+    def _sample(self, tally: Tally, times_s: Floats, pixels: NDArray[Any]) -> None:
         """Extract the monitor's few frames by themselves, whatever selection made of them."""
-        if not len(rows := coadds.is_sample.nonzero()[0]):
-            return
-        stars = np.zeros(len(rows), STAR)
-        frames = self._coarse_engine.extract(coadds.pixels[rows], stars, Cuts.none(len(rows)))
+        stars = np.zeros(len(pixels), STAR)
+        frames = self._coarse_engine.extract(pixels, stars, Cuts.none(len(pixels)))
         usable = stars["fate"] == Fate.KEPT.value
-        star = _star_columns(stars, usable, frames.offsets_px)
-        tally.samples.add(coadds.times_s[rows[usable]], star, frames)
+        tally.samples.add(times_s[usable], _star_columns(stars, usable, frames.offsets_px), frames)
 
     def _recentre(self, pixels: NDArray[Any]) -> Floats32:
         return self._engine.recentre(pixels)[0]
@@ -88,13 +87,15 @@ class Chain:
         stamps = batch.times_s[kept], batch.angles_deg[kept], batch.numbers[kept]
         strata = stars["stratum"][kept]
         tally.symptoms.count_wraps(phases, strata)
-        for stratum, image_sum in enumerate(image_sums):
-            columns: tuple[NDArray[Any], ...] = phases, moduli, star, *stamps
-            if cuts.n_strata > 1:
-                rows = (strata == stratum).nonzero()[0]
-                columns = tuple(each.take(rows, axis=0) for each in columns)
-            if len(columns[0]):
-                frames = Kept(columns[0], columns[1], image_sum, *columns[2:])
+        columns: tuple[NDArray[Any], ...] = phases, moduli, star, *stamps
+        if cuts.n_strata > 1:
+            order = strata.argsort(kind="stable")
+            columns = tuple(each.take(order, axis=0) for each in columns)
+        ends = np.bincount(strata, minlength=cuts.n_strata).cumsum().tolist()
+        for stratum, (start, end) in enumerate(pairwise([0, *ends])):
+            if end > start:
+                own = [each[start:end] for each in columns]
+                frames = Kept(own[0], own[1], image_sums[stratum], *own[2:])
                 tally.bins.add((index, passage, stratum), frames)
 
 

@@ -4,8 +4,10 @@ import re
 from collections import Counter
 from collections.abc import Callable
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from adk_rt.base.arrays import Floats, Floats32
 from adk_rt.camera.frames import FrameBlock, Keywords
@@ -21,6 +23,9 @@ from adk_rt.reduction.timeline import Timeline
 from adk_rt.settings.geometry import is_large, keeps_visibilities
 from adk_rt.settings.schema import Settings
 
+# For one block's frames, NumPy's calls would cost more than the arithmetic.
+_MAX_POSTPONED, _MAX_POSTPONED_BYTES = 16, 2**18
+
 
 class Tally:
     """Counts, bins and the monitor, with no memory of where the stream stands."""
@@ -31,6 +36,7 @@ class Tally:
         self.span_s: tuple[float, float] | None = None
         self._images: dict[str, Floats32] = {}
         self._images_to_make: dict[str, Callable[[], Floats32]] = {}
+        self._postponed: dict[Callable[..., None], list[tuple[NDArray[Any], ...]]] = {}
         self._timed, self._simulated, self._given_angles = True, False, False
         self._read = 0
         self._dropped: Counter[str] = Counter()
@@ -78,12 +84,25 @@ class Tally:
             threshold=np.where(judged, thresholds, 0),
         )
 
+    def do_later(self, work: Callable[..., None], *columns: NDArray[Any]) -> None:
+        """Call `work(self, *columns)` once more frames have joined these, or anyone looks."""
+        parts = self._postponed.setdefault(work, [])
+        parts.append(columns)
+        if len(parts) == _MAX_POSTPONED or sum(c.nbytes for c in columns) > _MAX_POSTPONED_BYTES:
+            self._catch_up()
+
+    def _catch_up(self) -> None:
+        while self._postponed:
+            work, parts = self._postponed.popitem()
+            work(self, *map(np.concatenate, zip(*parts, strict=True)))
+
     def show_later(self, name: str, make_image: Callable[[], Floats32]) -> None:
         """Replace one of the monitor's images. Most are replaced again before anyone looks."""
         self._images_to_make[name] = make_image
 
     def absorb(self, later: Observation) -> None:
         """Add the `snapshot` of the frames that follow."""
+        self._catch_up()
         self._read += later.counts.read
         self._dropped.update({k: n for k, n in later.counts.dropped.items() if k != "missing"})
         self._gaps += int(later.resume["gaps"][0])
@@ -104,6 +123,7 @@ class Tally:
 
     def snapshot(self) -> Observation:
         """Return the observation so far, named after its target and its first frame's time."""
+        self._catch_up()
         bins, pooled_scatter = self.bins.settle()
         self._images |= {name: make() for name, make in self._images_to_make.items()}
         self._images_to_make.clear()
