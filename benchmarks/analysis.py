@@ -128,7 +128,8 @@ def _small_command() -> Row:
     with tempfile.TemporaryDirectory() as folder:
         write_observation(file := Path(folder) / "observation.fits", star)
         command = [sys.executable, "-m", "adk_services", "analyse", file, "--out", f"{folder}/out"]
-        ours_s, least_s = (min(process_cost(c)[0] for _ in range(2)) for c in (command, imports))
+        turns = [[process_cost(each)[0] for each in (command, imports)] for _ in range(5)]
+    ours_s, least_s = np.median(turns, axis=0)
     name = "A small `analyse` with its report, over importing NumPy, SciPy and astropy"
     return Row(name, ours_s / least_s, "×", "≤ 5")
 

@@ -37,7 +37,7 @@ def _reduce(paths: list[Path], config: Path) -> tuple[float, float]:
     """Return the processor time [s] and the peak memory [MB]."""
     options = ["--config", config, "--out", config.with_name("results")]
     command = [sys.executable, "-m", "adk_services", "reduce", *paths, *options, "--no-report"]
-    return min(process_cost(command) for _ in range(2))
+    return process_cost(command)
 
 
 def run() -> list[Row]:
@@ -48,9 +48,13 @@ def run() -> list[Row]:
         paths = _write_cubes(camera, Path(name))
         # One bin for both lengths, so that the analysis costs them the same.
         config = write_settings(camera.night, Path(name), **PAPER_MODEL, bins={"width_deg": 90.0})
-        short_s, short_mb = _reduce(paths[:_SHORT_CUBES], config)
-        xara_s = best_cpu_s(xara) / len(xara)
-        long_s, long_mb = _reduce(paths, config)
+        turns = [
+            (*_reduce(paths[:_SHORT_CUBES], config), best_cpu_s(xara, 1), *_reduce(paths, config))
+            for _ in range(5)
+        ]
+    # One run's start-up varies by as much as a tenth of the difference.
+    short_s, short_mb, xara_s, long_s, long_mb = np.median(turns, axis=0)
+    xara_s /= len(xara)
     frame_s = (long_s - short_s) / ((_LONG_CUBES - _SHORT_CUBES) * _CUBE_FRAMES)
     return [
         Row("`reduce` with `scexao-palila`, each further 128² frame", frame_s * 1e6, "µs"),

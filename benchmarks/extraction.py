@@ -20,7 +20,7 @@ AS_USED = {"visibilities": True, "keep_fraction": "auto"}
 TURN_DEG = 7.0  # SCExAO's pupil
 
 _DISTINCT_FRAMES = 256
-_XARA_FRAMES = 32
+_XARA_FRAMES = 256  # As long a run as ours: the best of short ones would find the quietest moments.
 
 
 class Camera:

@@ -34,7 +34,7 @@ from adk_rt.camera.keywords import (
 from adk_rt.extract.glitches import DAMAGED
 from adk_rt.settings.schema import Settings
 
-_BLOCK_PIXELS = 2**21
+_BLOCK_PIXELS = 2**22
 _MAX_BLOCK_FRAMES = 1024
 
 

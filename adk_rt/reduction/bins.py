@@ -3,9 +3,10 @@
 import functools
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
+from numpy.typing import NDArray
 
 from adk_rt.base.arrays import Floats, Floats32, Ints
 from adk_rt.extract.sums import sum_phases, sum_visibilities
@@ -232,6 +233,7 @@ class _OpenBin:
         count = int(sums[:, 0].sum())
         edges = np.cumsum([1, 1, 1, 4, self._n_baselines, self._n_baselines])
         _, (lapse_s,), (turn_deg,), _, mean_phases, *_ = np.split(sums.sum(axis=0) / count, edges)
+        scatter: NDArray[Any] | None
         if pool is None:
             diagonal = (scatter := self._scatter.about(mean_phases)).diagonal().astype(np.float64)
         else:

@@ -9,7 +9,7 @@ from adk_rt.extract.jit import empty_aligned
 from adk_rt.observation import MAX_UPDATES, Scatter, signed_rows
 
 # Each multiplication passes over the whole matrix, so fewer rows wait for more.
-_BATCH = 256
+_BATCH = 192
 # Products are added up in float32 for so many rows, which loses under 1e-6 of them.
 _ROWS_IN_FLOAT32 = 4096
 

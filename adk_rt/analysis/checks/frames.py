@@ -100,7 +100,7 @@ def sole_witness(found: Solution, n: int) -> str | None:
         rest = orthogonal_part(model, part.reshape(-1, 1))
         power = max(float(rest @ rest), 1e-300)
         missing = -rest @ found.residual / power
-        error = excess * np.sqrt(max(1 / power - 1 / (model @ model), 0))
+        error = excess * np.sqrt(max(1 / power - 1 / float(model @ model), 0))
         if missing > max(2 / 3, _OUTLIER_SIGMAS * error):
             return series.epochs[row].key
     return None

@@ -146,7 +146,7 @@ class FluxMap:
 
         rows, calibrator = np.flatnonzero(series.on_target), series.calibrated * centred(-1)
         lopsided = np.empty((len(rows), *calibrator.shape), np.float32)
-        for row, out in zip(rows, lopsided, strict=True):
+        for row, out in zip(rows.tolist(), lopsided, strict=True):
             own = centred(row) - calibrator
             out[:] = own - np.abs(own[::-1, ::-1])
         low, high = np.quantile(lopsided, [0.1, 0.9], axis=0, overwrite_input=True)
