@@ -3,10 +3,9 @@
 import functools
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
-from numpy.typing import NDArray
 
 from adk_rt.base.arrays import Floats, Floats32, Ints
 from adk_rt.extract.sums import sum_phases, sum_visibilities
@@ -131,11 +130,8 @@ class BinSet:
 
     def _close(self, cell: Cell) -> None:
         self._take_waiting(cell)
-        new = self._open.pop(cell).to_bin(cell, self._pool)
-        if new.scatter is not None:
-            precision = np.float32 if self._n_strata > 1 else np.float64
-            new = replace(new, scatter=new.scatter.astype(precision, copy=False))
-        self._merge(cell, new)
+        precision = np.float32 if self._n_strata > 1 else np.float64
+        self._merge(cell, self._open.pop(cell).to_bin(cell, self._pool, precision))
 
     def _merge(self, cell: Cell, new: Bin) -> None:
         if (old := self._cells.get(cell)) is not None:
@@ -227,17 +223,18 @@ class _OpenBin:
         for number, row in zip(slice_numbers(times_s[starts]).tolist(), rows, strict=True):
             self._sums[number] = self._sums.get(number, 0) + row
 
-    def to_bin(self, cell: Cell, pool: Products | None) -> Bin:
+    def to_bin(self, cell: Cell, pool: Products | None, precision: type) -> Bin:
         """Return the bin. Given a pool, its scatter goes there."""
         sums = np.array(list(self._sums.values()))
         count = int(sums[:, 0].sum())
         edges = np.cumsum([1, 1, 1, 4, self._n_baselines, self._n_baselines])
         _, (lapse_s,), (turn_deg,), _, mean_phases, *_ = np.split(sums.sum(axis=0) / count, edges)
-        scatter: NDArray[Any] | None
+        scatter: Floats | None = None
         if pool is None:
-            diagonal = (scatter := self._scatter.about(mean_phases)).diagonal().astype(np.float64)
+            scatter = self._scatter.about(mean_phases).astype(precision, copy=False)
+            diagonal = scatter.diagonal().astype(np.float64)
         else:
-            diagonal, scatter = self._scatter.pool_about(mean_phases, pool), None
+            diagonal = self._scatter.pool_about(mean_phases, pool)
         _, times_s, turns_deg, star, phases, real, imaginary = np.hsplit(sums / sums[:, :1], edges)
         slices = Slices(
             sums[:, 0].astype(np.int64),

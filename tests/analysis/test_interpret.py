@@ -49,6 +49,23 @@ def test_a_quick_update_brings_the_verdict_up_to_date_while_the_outcome_stands(l
     assert quick.astrometry[0].separation_mas == ours.separation_mas
 
 
+def test_a_quick_update_draws_the_other_maps_and_scales_the_forecast(looks):
+    live, less = LiveInterpreter(), replace(looks[-1], bins=looks[-1].bins[:-1])
+    before = live.refit(less, (), View())
+
+    quick, cold = live.update(looks[-1], (), View()), interpret(looks[-1:])
+
+    for name in quick.analyses.keys() - {quick.basis}:
+        ours, theirs, old = (r.analyses[name].maps for r in (quick, cold, before))
+        assert list(ours) == list(theirs)
+        seen = np.isfinite(ours["snr"])
+        assert np.corrcoef(ours["snr"][seen], theirs["snr"][seen])[0, 1] > 0.95
+        assert not np.allclose(ours["limit"][seen], old["limit"][seen])
+    new, old = quick.preferred, before.preferred
+    gains = old.forecast.contrast / old.curve_contrast
+    assert_allclose(new.forecast.contrast, gains * new.curve_contrast)
+
+
 def test_only_a_full_analysis_says_that_a_goal_is_met(looks):
     def with_goal(star, contrast):
         return briefed(star, goal={"contrast": contrast, "separation_mas": 100})

@@ -4,12 +4,13 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from adk_rt.analysis.data.epochs import merge_epochs
+from adk_rt.analysis.data.epochs import adk_series, merge_epochs
+from adk_rt.analysis.data.observable import Observable
 from adk_rt.analysis.diagnostics.completeness import completeness
 from adk_rt.analysis.diagnostics.forecast import adk_throughput
 from adk_rt.analysis.pipeline import fit_epochs
 from adk_rt.analysis.search.workspace import Options
-from adk_rt.analysis.sources.binary import Source
+from adk_rt.analysis.sources.binary import Source, source_signals
 from adk_rt.analysis.sources.injection import inject_epochs
 from adk_rt.analysis.view import View, apply_view
 from adk_rt.base.errors import InputError
@@ -154,6 +155,32 @@ def test_following_new_bins_comes_close_to_a_new_fit(geometry, rng, noise):
     assert ours == pytest.approx(theirs, rel=0.15)
     assert ours > 1.2 * np.nanmax(earlier.result.analyses["adk"].maps["snr"])
     assert earlier.follow(epochs[:1]) is None
+
+
+def test_followed_norms_are_those_of_a_plain_sum_over_the_templates(geometry, rng):
+    epochs = made_up_epochs(geometry, rng, ANGLES_DEG, [COMPANION])
+    whitener = fit_epochs(epochs[:6], geometry, Options()).solutions["adk"].whitener
+    series, field = adk_series(epochs), whitener.rings.field
+
+    followed = whitener.follow(series)
+
+    pixels = rng.choice(len(field.polar[0]), 40)
+    places = field.polar[0][pixels] * np.exp(1j * field.polar[1][pixels])
+    faint = source_signals(places, np.full(40, 1e-4), series, Observable.kernel_phases(geometry))
+    expected = np.sum((followed.apply(faint) / 1e-4) ** 2, axis=(0, 2))
+    assert_allclose(followed.norms[pixels], expected, rtol=0.02)
+    assert "_grams" in vars(whitener)
+
+
+def test_a_large_table_of_templates_gives_the_maps_of_a_plain_one(geometry, rng, monkeypatch):
+    epochs = made_up_epochs(geometry, rng, ANGLES_DEG)
+    plain = analyse(epochs, geometry).analyses["adk"]
+    monkeypatch.setattr("adk_rt.analysis.sources.ring_table._MAX_PLAIN_VALUES", 0)
+
+    packed = analyse(epochs, geometry).analyses["adk"]
+
+    assert 0 < np.nanmax(np.abs(packed.maps["snr"] - plain.maps["snr"])) < 1e-3
+    assert_allclose(packed.detection_contrast, plain.detection_contrast, rtol=2e-3)
 
 
 def test_stability_is_one_for_a_static_bias_and_falls_as_it_changes(geometry, rng):

@@ -70,6 +70,12 @@ def test_broken_internals_give_one_warning_and_the_same_phases(breakage, tmp_pat
         assert_array_equal(plain["fates"], fast["fates"])
 
 
+def test_numba_is_not_imported_until_something_is_compiled():
+    code = "import sys, adk_rt.offline, adk_services.api.server; print('numba' in sys.modules)"
+
+    assert subprocess.check_output([sys.executable, "-c", code], text=True) == "False\n"
+
+
 def test_a_loop_compiles_without_an_option_that_numba_has_dropped(monkeypatch):
     monkeypatch.setitem(jit._PRIVATE_OPTIONS, "_dropped", True)
 

@@ -2,6 +2,7 @@ import dataclasses
 import threading
 
 import pytest
+from numpy.testing import assert_allclose
 from redis import RedisError
 
 from adk_rt.base.errors import InputError
@@ -9,6 +10,7 @@ from adk_rt.reduction import Reducer
 from adk_rt.simulate.night import Night
 from adk_rt.store import keys, writer
 from adk_rt.store.control import Control
+from adk_rt.store.encoding import decode, encode
 from adk_rt.store.reader import StoreReader, UnknownObservationError
 from adk_rt.store.records import FORMAT
 from adk_rt.store.status import IngestStatus
@@ -208,6 +210,36 @@ def test_retention_deletes_old_observations_but_never_the_current(holder, reader
     assert expire_observations(redis_client, retention_s=100) == ["old"]
     assert reader.ids() == ["recent", "current"]
     assert redis_client.keys("*:old") == []
+
+
+def test_a_large_models_pooled_scatter_is_committed_as_small_updates(holder, reader, monkeypatch):
+    night = Night(n_frames=240, shape=(40, 40), duration_s=1.0)
+    tables = {"pupil": {"step_m": 0.6}, "frames": {"visibilities": False}}
+    settings, geometry = night.settings(**tables), night.geometry(**tables)
+    unpooled = Reducer(settings, geometry)
+    monkeypatch.setattr("adk_rt.reduction.tally.is_large", lambda *_: True)
+    live, loaded, sent = Reducer(settings, geometry), None, []
+
+    for block in night.blocks(8):
+        live.add(block), unpooled.add(block)
+        holder.commit(latest := live.checkpoint())
+        before, loaded = loaded, reader.load(latest.id, loaded)
+        assert_identical(loaded, latest)
+        sent.append(before is None or loaded.pooled_scatter.base is not before.pooled_scatter.base)
+
+    assert 0 < sum(sent[10:]) <= 3 and loaded.pooled_scatter.updates
+    expected = sum(part.scatter for part in unpooled.checkpoint().bins)
+    for star in (reader.load(latest.id), Reducer.restore(loaded).finish()):
+        assert_allclose(star.pooled_scatter.matrix(), expected, atol=1e-5 * expected.max())
+    assert not live.finish().pooled_scatter.updates
+
+
+def test_a_pooled_scatter_opens_though_its_summary_does_not_name_it():
+    observation = made_up_observation(pooled=True)
+    records = encode(observation)
+    del records["summary"].fields["pooled"]
+
+    assert_identical(decode(records), observation)
 
 
 def test_the_scatter_of_the_visibilities_is_committed_as_small_updates(holder, reader):

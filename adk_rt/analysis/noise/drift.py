@@ -16,7 +16,7 @@ from adk_rt.analysis.data.epochs import Series
 from adk_rt.analysis.noise.covariance import FrameCovariance
 from adk_rt.analysis.noise.rings import RingSamples, measure_rings
 from adk_rt.analysis.noise.whitener import RingNoise
-from adk_rt.analysis.sources.templates import Grams, RingTemplates, factorise
+from adk_rt.analysis.sources.templates import Grams, RingTemplates
 from adk_rt.base.arrays import Complexes, Floats
 from adk_rt.base.caching import cached_property
 
@@ -187,26 +187,26 @@ class DriftWhitener:
 
     @cached_property
     def norms(self) -> Floats:
-        templates, rotations, field = (
-            self.noise.templates,
-            self.noise.rotations,
-            self.noise.templates.field,
-        )
-        if self.noise.earlier is not None:
-            # Its products give the shape around each ring, and the rings' means are quick to find.
-            grams = self.noise.earlier._grams
-            by_mode = grams.nearest(1 / self.variances)
-            means = templates.ring_norms(rotations, by_mode.T @ grams.by_kernel) + 1e-300
-            if np.allclose(gains := self.mean_norms() / means, 1, rtol=_MAX_HELD_MISFIT):
-                gains = np.interp(field.polar[0], field.rings_mas, gains)
-                return gains * templates.norms(rotations, by_mode, grams)
-        by_mode, by_kernel = factorise(1 / self.variances)
-        return templates.norms(rotations, by_mode, templates.grams(by_kernel))
+        earlier = self.noise.earlier
+        if earlier is not None:
+            norms, misfit = self._norms_from(earlier._grams)
+            if misfit < _MAX_HELD_MISFIT:
+                return norms
+        return self._norms_from(self.noise.templates.grams(1 / self.variances))[0]
+
+    def _norms_from(self, grams: Grams) -> tuple[Floats, float]:
+        """Take each ring's shape from some products. Also return how far they miss its mean."""
+        templates, rotations = self.noise.templates, self.noise.rotations
+        by_mode, field = grams.nearest(1 / self.variances), templates.field
+        means = templates.ring_norms(rotations, by_mode.T @ grams.by_kernel) + 1e-300
+        gains = self.mean_norms() / means
+        shapes = templates.norms(rotations, by_mode, grams)
+        return shapes * np.interp(field.polar[0], field.rings_mas, gains), np.abs(gains - 1).max()
 
     @cached_property
     def _grams(self) -> Grams:
         """These are large, so only a whitener that is followed keeps them."""
-        return self.noise.templates.grams(factorise(1 / self.variances)[1])
+        return self.noise.templates.grams(1 / self.variances)
 
     def mean_norms(self, variances: Floats | None = None) -> Floats:
         """Return |x|² averaged around each of the field's rings, under this noise or another."""

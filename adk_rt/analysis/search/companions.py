@@ -36,6 +36,7 @@ _RIVAL_HEIGHT = 0.85
 _SCREENING_STEPS = 3
 _REFINEMENTS = 8
 _SETTLED_SIGMA = 0.3
+_ROUNDING_SIGMA = 0.05  # Single precision alone can move a clear source this far.
 # A brighter companion's own motion within the bins shapes the noise, and no shortcut holds.
 _BRIGHT_CONTRAST = 15.0
 # In λ/B: two sources pull at each other's fit within the first; within the second they are one.
@@ -157,11 +158,15 @@ class Search:
             sources = fit_sources(
                 solution.sources, kernels, model, range_mas, solution.whitener, steps
             )
-            if one_step:
-                return self.solve(sources, None if excess is None else excess + model(sources)[0])
-            before, solution = solution, self.solve(sources)
-            change = np.linalg.norm(before.whitener.apply(solution.signal - before.signal))
-            if change < _SETTLED_SIGMA or max(solution.snrs) < WORTH_REMOVING_SNR:
+            if one_step and excess is not None:
+                signal = excess + model(sources)[0]
+            else:
+                signal = self.data.measured(sources)
+            change = np.linalg.norm(solution.whitener.apply(signal - solution.signal))
+            if one_step and change < _ROUNDING_SIGMA:
+                sources, signal = solution.sources, solution.signal
+            solution = self.solve(sources, signal)
+            if one_step or change < _SETTLED_SIGMA or max(solution.snrs) < WORTH_REMOVING_SNR:
                 break
         return solution
 

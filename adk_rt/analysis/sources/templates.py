@@ -134,9 +134,9 @@ class RingTemplates:
             ring[: len(rr)] = rr - ii + 1j * (ir + ri)
         return 2 * (series @ self.waves).real
 
-    def grams(self, by_kernel: Floats32) -> "Grams":
-        """Return the products of each ring's harmonics, for each row of the kernels' weights."""
-        rings = []
+    def grams(self, weights: Floats) -> "Grams":
+        """Return the products of each ring's harmonics, under weights of (n_modes, n_kernels)."""
+        by_kernel, rings = _terms_of(weights), []
         for c in self.coefficients:
             n, parts = c.shape[1], c.reshape(-1, c.shape[2])
             gram = (parts * by_kernel[:, None]).reshape(-1, c.shape[2]) @ parts.T
@@ -206,19 +206,17 @@ class RingTemplates:
 class Grams(NamedTuple):
     """The slow part of the templates' norms, which neither the bins nor their angles change."""
 
-    by_kernel: Floats32  #: (n_terms, n_kernels) as `factorise` gives them
+    by_kernel: Floats32  #: (n_terms, n_kernels) of which each mode's weights are a sum
     #: Of each harmonic with each other, and with its conjugate: (n_terms, n, n) for each ring
     rings: list[tuple[NDArray[np.complex64], NDArray[np.complex64]]]
 
     def nearest(self, weights: Floats) -> Floats:
         """Return the `by_mode` that comes nearest to some weights, shape (n_modes, n_kernels)."""
-        terms = self.by_kernel / weights[:, None]
-        normal = terms @ terms.transpose(0, 2, 1)
-        return np.vecdot(np.linalg.pinv(normal, hermitian=True), terms.sum(axis=2)[:, None]).T
+        return np.linalg.pinv(self.by_kernel / weights[:, None]).sum(axis=1).T
 
 
-def factorise(weights: Floats, tolerance: float = 0.02) -> tuple[Floats, Floats32]:
-    """Write positive weights as a short sum of outer products, each entry to a relative error."""
+def _terms_of(weights: Floats, tolerance: float = 0.02) -> Floats32:
+    """Return a few rows whose sums give each row of positive weights, to a relative error."""
     by_kernel = weights.mean(axis=0)
     by_mode = (weights / by_kernel).mean(axis=1, keepdims=True)
     scaled = weights / by_kernel / by_mode
@@ -229,4 +227,4 @@ def factorise(weights: Floats, tolerance: float = 0.02) -> tuple[Floats, Floats3
         error -= np.outer(left[:, rank - 1], right[rank - 1])
         if np.all(np.abs(error) <= tolerance * scaled):
             break
-    return (left[:, :rank] * by_mode).T, (right[:rank] * by_kernel).astype(np.float32)
+    return (right[:rank] * by_kernel).astype(np.float32)

@@ -17,9 +17,9 @@ from adk_rt.analysis.vetting.candidate import Candidate, whitened_rows
 from adk_rt.base.arrays import Floats
 
 # The grid reaches this many errors each way, but in λ/B no further than the peak's first trough.
-_REACH_SIGMAS, _REACH_RESOLUTIONS = 8.0, 0.6
+_REACH_SIGMAS, _REACH_RESOLUTIONS = 8.0, 0.7
 # Fringes are then sampled ten times a period, on which a quintic spline errs by 1e-5.
-_GRID = 13
+_GRID = 15
 # A chain forgets its past in under 20 steps, so these give some 3,000 independent samples.
 _WALKERS, _BURN_IN, _STEPS, _THIN = 256, 100, 240, 8
 
