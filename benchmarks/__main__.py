@@ -5,13 +5,14 @@ import contextlib
 import importlib
 import os
 import pkgutil
+import platform
 import sys
 from pathlib import Path
 
 from benchmarks.measure import Row
 
-# These take many minutes, so they run only when named.
-_LONG_TOPICS = {"ring", "soak", "wide"}
+# This takes as long as a transit, so it runs only when named.
+_LONG_TOPICS = {"soak"}
 
 
 def main() -> None:
@@ -24,12 +25,22 @@ def main() -> None:
         parser.error(f"no topic {unknown.pop()!r}; choose from {', '.join(topics)}")
     for library in ("OPENBLAS", "OMP", "MKL"):
         os.environ[f"{library}_NUM_THREADS"] = "1"
+    print(f"On {_processor()}.\n")
     print("| Topic | Measure | Value | Target |\n| --- | --- | --- | --- |")
     for topic in chosen:
         with contextlib.redirect_stdout(sys.stderr):
             rows = importlib.import_module(f"benchmarks.{topic}").run()
         for row in rows:
             print(f"| {topic} | {row.name} | {_value(row)} | {row.target} |", flush=True)
+
+
+def _processor() -> str:
+    from adk_rt.extract.vectors import LANES
+
+    with contextlib.suppress(OSError, IndexError):
+        name = Path("/proc/cpuinfo").read_text().split("model name")[1].splitlines()[0]
+        return f"{name.partition(':')[2].strip()}, with vectors of {32 * LANES} bits"
+    return platform.machine()
 
 
 def _value(row: Row) -> str:

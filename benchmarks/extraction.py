@@ -7,6 +7,8 @@ import numpy as np
 import xara
 
 from adk_rt.camera.frames import FrameBlock
+from adk_rt.extract.engines import add_outer_products
+from adk_rt.extract.jit import aligned
 from adk_rt.reduction import Reducer
 from adk_rt.simulate.night import Night
 from adk_rt.store.encoding import encode
@@ -105,9 +107,13 @@ def _frame_us(camera: Camera, n_frames: int) -> float:
 
 
 def _arithmetic_limit_s(camera: Camera) -> float:
-    """Return the time of one frame's folded transform and scatter, at BLAS's peak rate."""
+    """Return the time of one frame's folded transform and scatter, at the best rate of a product."""
     square = np.ones((1000, 1000), np.float32)
-    flop_s = best_cpu_s(lambda: square @ square) / (2 * len(square) ** 3)
+    sums = aligned(np.zeros((1008, 1008)))
+    blas_s, ours_s = best_of_each(
+        [lambda: square @ square, lambda: add_outer_products(square, 1, sums)], 20
+    )
+    flop_s = min(blas_s / 2, ours_s) / len(square) ** 3
     geometry = camera.geometry
     side, n_waves = geometry.size_px, len(np.unique(np.abs(geometry.cycles_per_px).round(9)))
     transform = 2 * n_waves * side * (side + 2 * n_waves)

@@ -24,6 +24,7 @@ from adk_rt.camera.frames import Keywords
 from adk_rt.settings.schema import HeaderSettings, Settings
 
 _MAX_DECODED_BYTES = 2**29
+_CACHED_BYTES = 2**18  # Bytes are swapped in pieces that stay in the processor's cache.
 _STORED_TYPES = {8: "u1", 16: ">i2", 32: ">i4", 64: ">i8", -32: ">f4", -64: ">f8"}
 #: Extensions that describe the frames, and hold none.
 _ANCILLARY = re.compile(
@@ -110,13 +111,17 @@ class FitsImage:
         """
 
         def read(stack: Stack, rows: range) -> NDArray[Any]:
-            stored = np.empty((len(rows), *self.shape), stack.plain_type)
-            planes = self._planes(stack, rows)
-            for plane, run in zip(planes, [stored] if planes.step == 1 else stored, strict=False):
-                file.seek(stack.offset + plane * stored[0].nbytes)
+            kind = np.dtype(stack.plain_type)
+            pixels = np.empty((len(rows), *self.shape), kind.newbyteorder("="))
+            planes, frame_bytes = self._planes(stack, rows), pixels[0].nbytes
+            step = max(1, _CACHED_BYTES // frame_bytes) if planes.step == 1 else 1
+            stored = np.empty((min(step, len(rows)), *self.shape), kind)
+            for first in range(0, len(rows), step):
+                run = stored[: len(rows) - first]
+                file.seek(stack.offset + planes[first] * frame_bytes)
                 if file.readinto(run.data.cast("B")) < run.nbytes:
                     raise EOFError
-            pixels = stored.astype(stored.dtype.newbyteorder("="), copy=False)
+                pixels[first : first + step] = run
             if stack.unsigned:
                 pixels = pixels.view(f"u{pixels.itemsize}")
                 pixels ^= 1 << (8 * pixels.itemsize - 1)
