@@ -107,7 +107,7 @@ def _frame_us(camera: Camera, n_frames: int) -> float:
 
 
 def _arithmetic_limit_s(camera: Camera) -> float:
-    """Return the time of one frame's folded transform and scatter, at the best rate of a product."""
+    """Return the time of a frame's folded transform and scatter, at a product's best rate."""
     square = np.ones((1000, 1000), np.float32)
     sums = aligned(np.zeros((1008, 1008)))
     blas_s, ours_s = best_of_each(
