@@ -115,6 +115,10 @@ class Scatter:
         """Return the whole matrix."""
         return symmetric_matrix(self.triangle)
 
+    def projected(self, rows: Floats) -> "Scatter":
+        """Return the scatter of `rows @ vector`."""
+        return Scatter(lower_triangle(rows @ self.matrix() @ rows.T))
+
     def plus(self, rows: Floats, sign: int = 1) -> Self:
         """Return it with the outer products of some rows added, or taken away."""
         return replace(self, updates=(*self.updates, signed_rows(rows, sign)))

@@ -34,7 +34,8 @@ RATE_HZ = 3193
 BLOCK_FRAMES = 64
 RUSH_FRAMES = 600 * BLOCK_FRAMES
 RUSH_S = 2000.0
-WATCH_S = 20.0
+#: Long enough to hold a whole analysis in the background, and the rest that comes before it.
+WATCH_S, WIDE_WATCH_S = 40.0, 150.0
 CURRENT = "/api/v1/observations/current"
 EVENTS = f"{CURRENT}/events"
 _LEVELS = 32
@@ -126,14 +127,14 @@ async def _watch_together(url: str, n_clients: int, n_frames: int) -> list[list[
     return await asyncio.gather(*(_watch(url, n_frames) for _ in range(n_clients)))
 
 
-def _latencies_s(url: str, camera: Camera, n_clients: int) -> np.ndarray:
+def _latencies_s(url: str, camera: Camera, n_clients: int, watch_s: float = WATCH_S) -> np.ndarray:
     def caught_up() -> bool:
         result = get_json(f"{url}{CURRENT}/result")
         return result is not None and result["frames"]["read"] == camera.n_sent
 
     wait_for(caught_up, "the result to hold every frame", timeout_s=600)
     # The first seconds, in which the clients connect, do not count.
-    counted = np.arange(2 * RATE_HZ, int(WATCH_S * RATE_HZ))
+    counted = np.arange(2 * RATE_HZ, int(watch_s * RATE_HZ))
     first, stop, started_s = camera.n_sent, threading.Event(), time.monotonic()
     streaming = threading.Thread(target=camera.stream, args=(stop, started_s))
     streaming.start()
@@ -167,7 +168,7 @@ def run() -> list[Row]:
 def wide_field() -> list[Row]:
     tables = WIDE_TABLES | {"frames": WIDE_TABLES["frames"] | {"coadd": 8}}
     with _pipeline(replace(WIDE, rotation_deg=None), tables) as (url, camera, up):
-        rows = _rows(_latencies_s(url, camera, 1), "20 λ/D", "≤ 5")
+        rows = _rows(_latencies_s(url, camera, 1, WIDE_WATCH_S), "20 λ/D", "≤ 5")
         status = Path(f"/proc/{up.child('api').pid}/status").read_text()
         peak_mb = int(status.split("VmHWM:")[1].split()[0]) * 1024 / 1e6
     return [*rows, Row("The api's peak memory at 20 λ/D", peak_mb, "MB", "≤ 700")]

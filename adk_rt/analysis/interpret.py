@@ -27,7 +27,7 @@ from adk_rt.analysis.view import View
 from adk_rt.base.arrays import Floats
 from adk_rt.base.errors import InputError
 from adk_rt.base.sizes import MAX_CHANNELS
-from adk_rt.observation import Bin, Observation, VisibilityScatter
+from adk_rt.observation import Bin, Observation, Scatter, VisibilityScatter
 from adk_rt.optics.geometry import Geometry
 from adk_rt.optics.model import KernelModel
 from adk_rt.settings.schema import Settings
@@ -45,7 +45,7 @@ class DataSet:
     geometry: Geometry
     options: Options
     context: Context
-    pooled_scatter: Floats | None = None
+    pooled_scatter: Scatter | None = None
     future: Future | None = None
     used: frozenset[tuple[str, float]] = frozenset()  #: as `Result.used`
     warnings: tuple[str, ...] = ()
@@ -293,15 +293,14 @@ def epochs_of(
     return list(DataSet.of(visits, calibrators, view, settings).with_tests(view or View()).epochs)
 
 
-def pooled_scatter_of(visits: Sequence[Observation]) -> Floats | None:
+def pooled_scatter_of(visits: Sequence[Observation]) -> Scatter | None:
     """Return the scatter that the visits' bins share, in the kernels of the first visit."""
     total = None
     for visit in visits:
-        if visit.pooled_scatter is not None:
-            pooled = visit.pooled_scatter.matrix()
+        if (pooled := visit.pooled_scatter) is not None:
             matrix = _conversion(visit.geometry.model, visits[0].geometry.model)
-            pooled = pooled if matrix is None else matrix @ pooled @ matrix.T
-            total = pooled if total is None else total + pooled
+            pooled = pooled if matrix is None else pooled.projected(matrix)
+            total = pooled if total is None else Scatter(total.triangle + pooled.triangle)
     return total
 
 

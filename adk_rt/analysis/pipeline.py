@@ -15,6 +15,7 @@ from adk_rt.analysis.diagnostics.growth import signal_growth
 from adk_rt.analysis.diagnostics.stability import bias_stability
 from adk_rt.analysis.noise.drift import DriftWhitener
 from adk_rt.analysis.result import Analysis, Result
+from adk_rt.analysis.search.mean_images import forget_maps
 from adk_rt.analysis.search.solution import Solution
 from adk_rt.analysis.search.workspace import Options
 from adk_rt.analysis.sources.binary import measured_signal
@@ -24,7 +25,7 @@ from adk_rt.analysis.verdict.inquiry import Inquiry, inquire
 from adk_rt.analysis.verdict.known import measure_known, with_known
 from adk_rt.analysis.verdict.maps import describe, with_twins
 from adk_rt.analysis.verdict.outcome import Scene, choose_basis, judge, until_one_fails
-from adk_rt.base.arrays import Floats
+from adk_rt.observation import Scatter
 from adk_rt.optics.geometry import Geometry
 from adk_rt.settings.schema import NoiseName
 
@@ -103,7 +104,7 @@ def fit_epochs(
     epochs: Sequence[Epoch],
     geometry: Geometry,
     options: Options,
-    pooled_scatter: Floats | None = None,
+    pooled_scatter: Scatter | None = None,
     future: Future | None = None,
     context: Context | None = None,
 ) -> Fitted:
@@ -132,6 +133,7 @@ def fit_epochs(
         analyses[name] = described(inquiry, name, options.noise, solutions[name])
 
     result = judged(Result(analyses, bins=len(arranged["raw"])), inquiry, trusted, future)
+    forget_maps()
     if "adv" in trusted and options.noise != "drift":
         result = replace(result, warnings=(_OTHER_NOISE.format(options.noise), *result.warnings))
     if "adk" in trusted:

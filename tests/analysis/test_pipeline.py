@@ -14,6 +14,7 @@ from adk_rt.analysis.sources.binary import Source, source_signals
 from adk_rt.analysis.sources.injection import inject_epochs
 from adk_rt.analysis.view import View, apply_view
 from adk_rt.base.errors import InputError
+from adk_rt.observation import Scatter, lower_triangle
 from tests.epochs import analyse, binary_kernels, covariance_of, made_up_epochs
 
 ANGLES_DEG = np.linspace(-20, 20, 8)
@@ -129,7 +130,8 @@ def test_a_pooled_scatter_gives_what_the_bins_own_do(geometry, rng):
     epochs = made_up_epochs(geometry, rng, ANGLES_DEG, [COMPANION])
     diagonals = [replace(epoch, scatter=np.diag(epoch.scatter)) for epoch in epochs]
 
-    pooled = analyse(diagonals, geometry, pooled_scatter=sum(e.scatter for e in epochs))
+    pool = Scatter(lower_triangle(sum(e.scatter for e in epochs)))
+    pooled = analyse(diagonals, geometry, pooled_scatter=pool)
 
     own = analyse(epochs, geometry).analyses["adk"]
     assert_allclose(pooled.analyses["adk"].maps["snr"], own.maps["snr"], atol=1e-3 * own.best.snr)

@@ -12,6 +12,7 @@ from adk_rt.analysis.sources.binary import Source
 from adk_rt.analysis.sources.injection import inject_epochs
 from adk_rt.base.arrays import Floats
 from adk_rt.base.errors import InputError
+from adk_rt.observation import Scatter
 from adk_rt.optics.geometry import Geometry
 
 
@@ -22,7 +23,7 @@ def completeness(
     separations_mas: ArrayLike,
     contrasts: ArrayLike,
     trials: int = 8,
-    pooled_scatter: Floats | None = None,
+    pooled_scatter: Scatter | None = None,
     analysis: str | None = None,
 ) -> Floats:
     """Return the share of injected companions that an analysis detects in their place.

@@ -13,6 +13,8 @@ from adk_rt.analysis.data.epochs import Epoch, diagonal_of
 from adk_rt.analysis.data.observable import Observable
 from adk_rt.base.arrays import Floats, Floats32
 from adk_rt.base.caching import cached_property
+from adk_rt.base.eigen import eigh_in_place
+from adk_rt.observation import Scatter
 from adk_rt.optics.model import KernelModel
 
 #: The paper trusts a sample covariance from this many frames for each kernel.
@@ -72,7 +74,7 @@ def as_sampled(epoch: Epoch) -> Epoch:
 
 
 def pool_covariance(
-    epochs: Sequence[Epoch], observable: Observable, pooled_scatter: Floats | None = None
+    epochs: Sequence[Epoch], observable: Observable, pooled_scatter: Scatter | None = None
 ) -> FrameCovariance:
     """Pool the epochs' scatter, and shrink it towards noise that depends on radius alone.
 
@@ -89,7 +91,7 @@ def pool_covariance(
     target = shrinkage * smooth_spectrum(in_modes.diagonal() / freedom, freedom)
     in_modes *= (1 - shrinkage) / freedom
     in_modes[np.diag_indices(n_kernels)] += target
-    variances, vectors = np.linalg.eigh(in_modes)  # SciPy's would hold up all other threads.
+    variances, vectors = eigh_in_place(in_modes)
     variances = np.maximum(variances[::-1], target.min())
     basis = modes @ vectors[:, ::-1].astype(np.float32)
     basis /= np.sqrt(variances).astype(np.float32)
@@ -110,7 +112,7 @@ def smooth_spectrum(variances: Floats | Floats32, freedom: int) -> Floats:
     return np.maximum(spectrum, max(1e-9 * spectrum.max(), _ROUNDING_RAD2))
 
 
-def _summed_scatter(epochs: Sequence[Epoch], n_kernels: int, pooled: Floats | None) -> Floats:
+def _summed_scatter(epochs: Sequence[Epoch], n_kernels: int, pooled: Scatter | None) -> Floats:
     total, diagonal = np.zeros((n_kernels, n_kernels)), np.zeros(n_kernels)
     for epoch in epochs:
         if epoch.scatter is not None:
@@ -119,7 +121,9 @@ def _summed_scatter(epochs: Sequence[Epoch], n_kernels: int, pooled: Floats | No
     if pooled is None:
         total[np.diag_indices(n_kernels)] += diagonal
     else:  # The pool also holds bins that are left out, so only its shape is taken.
-        total += pooled * (diagonal.sum() / max(np.trace(pooled, dtype=float), _ROUNDING_RAD2))
+        shape = pooled.matrix()
+        shape *= diagonal.sum() / max(np.trace(shape, dtype=float), _ROUNDING_RAD2)
+        total += shape
     return total
 
 
@@ -145,9 +149,9 @@ def by_radius(matrix: Floats, model: KernelModel, parities: Sequence[int]) -> tu
         root.astype(np.float32), (matrix / moduli).astype(np.float32), lower=True
     )
     parts = zip(np.split(rows, len(parities), axis=1), parities, strict=True)
-    near_star = sum(part @ _overlaps(model, parity) @ part.T for part, parity in parts)
+    near_star = functools.reduce(np.add, (p @ _overlaps(model, sign) @ p.T for p, sign in parts))
     del rows, parts
-    vectors = scipy.linalg.eigh(near_star, driver="evd", overwrite_a=True)[1]
+    vectors = eigh_in_place(near_star)[1]
     return scipy.linalg.solve_triangular(root, vectors, "T", lower=True), (root @ vectors).T
 
 

@@ -14,6 +14,7 @@ from adk_rt.analysis.data.visibilities import Visibilities, nonzero, values_of
 from adk_rt.analysis.noise.covariance import FrameCovariance, by_radius, smooth_spectrum
 from adk_rt.analysis.noise.learned import fast_changes, without_drift
 from adk_rt.base.arrays import Complexes, Floats, Floats32
+from adk_rt.base.eigen import eigh_in_place
 from adk_rt.extract.wedge import hole_pairs
 from adk_rt.observation import stacked
 from adk_rt.optics.geometry import Geometry
@@ -120,7 +121,7 @@ def _whitening(sample: Floats32, freedom: int, n_first: int) -> tuple[Floats32, 
         before = slice(0, part.start)
         foretold = basis[before, before].T @ shrunk[before, part]
         foretold *= _real_share(foretold / np.sqrt(shrunk.diagonal()[part]), freedom)
-        own, vectors = scipy.linalg.eigh(shrunk[part, part] - foretold.T @ foretold, driver="evd")
+        own, vectors = eigh_in_place(shrunk[part, part] - foretold.T @ foretold)
         variances[part] = np.maximum(own[::-1], max(target[part].min(), np.spacing(own[-1])))
         basis[part, part] = vectors[:, ::-1] / np.sqrt(variances[part])
         basis[before, part] = -basis[before, before] @ (foretold @ basis[part, part])

@@ -97,6 +97,11 @@ class MeanImages:
         return on_finer_pixels(images, response)
 
 
+def forget_maps() -> None:
+    """Free the memory of the latest map."""
+    _latest_map.cache_clear()
+
+
 @lru_cache(maxsize=1)  # For all the searches together, since a map can take 30 MB.
 def _latest_map(images: MeanImages, sources: tuple[Source, ...]) -> "FluxMap":
     return FluxMap(images, sources)

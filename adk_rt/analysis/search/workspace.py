@@ -28,6 +28,7 @@ from adk_rt.analysis.search.companions import Search
 from adk_rt.analysis.sources.templates import RingTemplates
 from adk_rt.base.arrays import Complexes, Floats
 from adk_rt.base.caching import cached_property
+from adk_rt.observation import Scatter
 from adk_rt.optics.geometry import Geometry
 from adk_rt.settings.schema import NoiseName, Settings
 
@@ -85,7 +86,7 @@ class Workspace:
     targets: tuple[Epoch, ...]
     observable: Observable
     field: Field
-    pooled_scatter: Floats | None = None
+    pooled_scatter: Scatter | None = None
     projection: Floats | None = None  #: from the observation's kernels to these, if they differ
 
     @classmethod
@@ -94,7 +95,7 @@ class Workspace:
         epochs: Sequence[Epoch],
         geometry: Geometry,
         options: Options,
-        pooled_scatter: Floats | None = None,
+        pooled_scatter: Scatter | None = None,
     ) -> "Workspace":
         """Return the workspace of the observation's own kernels."""
         targets = tuple(as_sampled(epoch) for epoch in epochs if epoch.role == "target")
@@ -114,12 +115,11 @@ class Workspace:
 
     def projected(self, rows: Floats) -> "Workspace":
         """Return the workspace of the kernels `rows @ kernels`."""
-        pooled = self.pooled_scatter
         return Workspace(
             tuple(change_basis(epoch, rows) for epoch in self.targets),
             self.observable.combined(rows),
             self.field,
-            None if pooled is None else rows @ pooled @ rows.T,
+            self.pooled_scatter and self.pooled_scatter.projected(rows),
             rows if self.projection is None else rows @ self.projection,
         )
 

@@ -15,6 +15,8 @@ from adk_rt.extract.phases import visibilities
 from adk_rt.optics.geometry import Geometry
 from adk_rt.optics.sky import to_detector
 
+_CACHED_VALUES = 2**15
+
 
 @dataclass(frozen=True)
 class Source:
@@ -66,11 +68,15 @@ def source_signals(
     geometry, (angles, weights) = observable.geometry, series.sweep
     cycles, turns_deg = geometry.cycles_per_mas, np.degrees(angles)[:, :, None]
     offsets = np.stack(to_detector(sky_mas.imag, sky_mas.real, turns_deg, geometry.mirrored), -1)
-    delays = offsets.astype(np.float32) @ (2 * np.pi * cycles.T).astype(np.float32)
+    offsets, frequencies = offsets.astype(np.float32), (2 * np.pi * cycles.T).astype(np.float32)
     fluxes = flux_ratios * geometry.transmission(np.abs(sky_mas) / geometry.plate_scale_mas)
     shares = (weights[:, :, None] * fluxes)[..., None].astype(np.float32)
     blur = np.exp(-((np.pi * fwhm_mas) ** 2) * np.sum(cycles**2, 1) / np.log(16), dtype="f4")
-    waves = np.sum(shares * np.cos(delays), 1) - 1j * np.sum(shares * np.sin(delays), 1)
+    waves = np.empty((len(series), len(sky_mas), len(cycles)), np.complex64)
+    for rows in _in_cache(len(series), angles.shape[1] * waves[0].size):
+        delays = offsets[rows] @ frequencies
+        waves[rows].real = np.sum(shares[rows] * np.cos(delays), 1)
+        waves[rows].imag = -np.sum(shares[rows] * np.sin(delays), 1)
     return observable.of_factors(1 + blur * waves, 1 + shares.sum(axis=1))
 
 
@@ -102,17 +108,28 @@ def _fringes(source: Source, series: Series, geometry: Geometry) -> NDArray[np.c
     dimming_slope = float(-4 * (radius_px / geometry.window_radius_px) ** 4)
     # Single precision makes the sines ten times quicker, and errs by 1e-6 of the signal.
     frequencies = np.vstack([2 * np.pi * geometry.cycles_per_mas, [0, 0]]).T.astype(np.float32)
-    delay, turning = (
-        source.on_detector_mas(turn, geometry.mirrored).astype(np.float32) @ frequencies
-        for turn in (angles, angles - np.pi / 2)
+    offsets_mas = np.stack(
+        [source.on_detector_mas(turn, geometry.mirrored) for turn in (angles, angles - np.pi / 2)],
+        axis=1,
+        dtype=np.float32,
     )
-    shares = (dimming * weights[:, :, None]).astype(np.float32)
-    waves = np.empty(delay.shape, np.complex64)
-    waves.real, waves.imag = shares * np.cos(delay), -shares * np.sin(delay)
-    by_flux, flux = waves.sum(axis=1), 1 / float(source.contrast)
-    outwards = dimming_slope * by_flux - 1j * (waves * delay).sum(axis=1)
-    by_angle = -1j * flux * (waves * turning).sum(axis=1)
-    return np.stack([outwards * (flux / float(source.separation_mas)), by_angle, by_flux], axis=1)
+    shares, flux = (dimming * weights[:, :, None]).astype(np.float32), 1 / float(source.contrast)
+    fringes = np.empty((len(series), 3, frequencies.shape[1]), np.complex64)
+    for rows in _in_cache(len(series), angles.shape[1] * frequencies.shape[1]):
+        delay, turning = (offsets_mas[rows, n] @ frequencies for n in range(2))
+        waves = np.empty(delay.shape, np.complex64)
+        waves.real, waves.imag = shares[rows] * np.cos(delay), -shares[rows] * np.sin(delay)
+        fringes[rows, 2] = by_flux = waves.sum(axis=1)
+        outwards = dimming_slope * by_flux - 1j * (waves * delay).sum(axis=1)
+        fringes[rows, 0] = outwards * (flux / float(source.separation_mas))
+        fringes[rows, 1] = -1j * flux * (waves * turning).sum(axis=1)
+    return fringes
+
+
+def _in_cache(n_epochs: int, values_each: int) -> list[slice]:
+    """Part the epochs into runs whose work stays in the processor's cache."""
+    step = max(1, _CACHED_VALUES // values_each)
+    return [slice(first, first + step) for first in range(0, n_epochs, step)]
 
 
 def measured_signal(sources: Sequence[Source], series: Series, observable: Observable) -> Floats:
@@ -163,14 +180,16 @@ def sweep_excess(sources: Sequence[Source], series: Series, observable: Observab
     if observable.of_means or not sources:
         return np.zeros((len(series), observable.n_values))
     geometry, (angles, weights) = observable.geometry, series.sweep
-    scene = np.ones((*angles.shape, geometry.model.n_baselines), np.complex128)
-    for source in sources:
-        dimming = geometry.transmission(np.array(source.separation_mas / geometry.plate_scale_mas))
-        cycles = source.on_detector_mas(angles, geometry.mirrored) @ geometry.cycles_per_mas.T
-        scene += dimming / source.contrast * np.exp(-2j * np.pi * cycles)
-    mean = np.einsum("en,enb->eb", weights, scene)
-    turns = np.angle(scene * mean[:, None].conj())
-    return np.einsum("en,enb->eb", weights, turns) @ observable.matrix.T
+    excess = np.empty((len(series), geometry.model.n_baselines))
+    for own_angles, own_weights, out in zip(angles, weights, excess, strict=True):
+        scene = np.ones((len(own_angles), len(out)), np.complex128)
+        for source in sources:
+            radius_px = np.array(source.separation_mas / geometry.plate_scale_mas)
+            offsets_mas = source.on_detector_mas(own_angles, geometry.mirrored)
+            waves = np.exp(-2j * np.pi * (offsets_mas @ geometry.cycles_per_mas.T))
+            scene += geometry.transmission(radius_px) / source.contrast * waves
+        out[:] = own_weights @ np.angle(scene * (own_weights @ scene).conj())
+    return excess @ observable.matrix.T
 
 
 def _target_images(series: Series) -> list[tuple[int, Floats32]]:

@@ -28,9 +28,8 @@ from adk_rt.analysis.search.solution import Solution
 from adk_rt.analysis.search.twins import Twins, find_twins
 from adk_rt.analysis.search.workspace import Options, VisibilitySpace, Workspace, arrange
 from adk_rt.analysis.sources.binary import Source
-from adk_rt.base.arrays import Floats
 from adk_rt.base.caching import cached_property
-from adk_rt.observation import Check
+from adk_rt.observation import Check, Scatter
 from adk_rt.optics.geometry import Geometry
 
 # Enough to find three stars beyond the search, and to fit each again.
@@ -125,7 +124,7 @@ def inquire(
     epochs: Sequence[Epoch],
     geometry: Geometry,
     options: Options,
-    pooled_scatter: Floats | None = None,
+    pooled_scatter: Scatter | None = None,
     context: Context | None = None,
 ) -> Inquiry:
     """Search epochs, of which at least one is the target's."""

@@ -27,7 +27,9 @@ log = logging.getLogger(__name__)
 
 # A file larger than this is shared by those who wait for it, and then let go.
 _MAX_KEPT_BYTES = 4 * 2**20
-_M_ARENA_MAX = -8  # From glibc's malloc.h.
+# For glibc's `mallopt`: one arena, for it would keep every thread's peak apart; blocks of 8 MB or
+# more go straight back to the system; and so does the heap's free end, beyond 32 MB.
+_MALLOC_OPTIONS = {-8: 1, -3: 2**23, -1: 2**25}
 
 Render = Callable[[], bytes | BaseModel]
 
@@ -76,9 +78,10 @@ def _release_memory() -> None:
 
 
 def share_memory() -> None:
-    """Let each thread use what another has freed. glibc would keep every thread's peak apart."""
+    """Let each thread use what another has freed, and keep large arrays from splitting the heap."""
     with contextlib.suppress(AttributeError):
-        ctypes.CDLL(None).mallopt(_M_ARENA_MAX, 1)
+        for option, value in _MALLOC_OPTIONS.items():
+            ctypes.CDLL(None).mallopt(option, value)
 
 
 @dataclass(frozen=True)
