@@ -20,7 +20,7 @@ from adk_rt.analysis.search.solution import Solution
 from adk_rt.analysis.search.workspace import Options
 from adk_rt.analysis.sources.binary import measured_signal
 from adk_rt.analysis.verdict.caveats import ambiguities, field_caveats, outer_star_caveats
-from adk_rt.analysis.verdict.held import HeldMaps, held
+from adk_rt.analysis.verdict.held import HeldMaps, has_new_peak, held
 from adk_rt.analysis.verdict.inquiry import Inquiry, inquire
 from adk_rt.analysis.verdict.known import measure_known, with_known
 from adk_rt.analysis.verdict.maps import describe, with_twins
@@ -62,7 +62,9 @@ class Fitted:
             given = self.solutions[name], inquiry.spaces[name], arranged[name]
             analyses[name] = replace(analyses[name], maps=HeldMaps(*given, analyses[name].maps))
         result = replace(fitted.result, analyses=analyses, bins=len(arranged["raw"]), settled=False)
-        return replace(fitted, result=replace(result, lags=not confirmed or result.has_new_peak))
+        is_new = has_new_peak(result, self.result)
+        result = replace(result, lags=is_new or not confirmed, has_new_peak=is_new)
+        return replace(fitted, result=result)
 
     def _confirmed(
         self, inquiry: Inquiry, arranged: Mapping[str, Series], future: Future | None

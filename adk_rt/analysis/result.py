@@ -203,6 +203,7 @@ class Result:
     verdict: str = "No bin has enough frames yet."
     settled: bool = True  #: False for a quick update, which starts from an earlier fit
     lags: bool = False  #: True if the maps hold frames that the verdict has not answered for
+    has_new_peak: bool = False  #: it lags because they belie its "no other companion"
     view: View = field(default_factory=View)  #: the choices that it was made with
     #: While there are any, the analyses hold them, but not the outcome, basis, checks or alert.
     injected: tuple[Injection, ...] = ()
@@ -216,16 +217,6 @@ class Result:
     def uses(self, part: Bin) -> bool:
         """Whether one of the target's bins was analysed, alone or merged with its neighbours."""
         return (part.key, part.time_s) in self.used
-
-    @property
-    def has_new_peak(self) -> bool:
-        """Whether maps that are newer than the search would belie its "no other companion"."""
-        if self.settled or (analysis := self.preferred) is None:
-            return False
-        # One σ above the search's own peak is more than a few more frames of noise would add.
-        fitted_snr = analysis.best.snr if analysis.best and not analysis.detected else 0.0
-        unexplained = analysis.maps["residual" if analysis.detected else "snr"]
-        return bool(np.nanmax(unexplained) > max(LIMIT_SNR, fitted_snr + 1))
 
     @property
     def preferred(self) -> Analysis | None:

@@ -159,6 +159,23 @@ def test_following_new_bins_comes_close_to_a_new_fit(geometry, rng, noise):
     assert earlier.follow(epochs[:1]) is None
 
 
+def test_a_peak_that_the_search_let_stand_is_not_new(geometry):
+    def night(*sources):
+        rng = np.random.default_rng(0)
+        return made_up_epochs(geometry, rng, ANGLES_DEG, [COMPANION, *sources], noise_rad=2e-4)
+
+    remnant = (120.0, 130.0, 40 * COMPANION[2])
+    fitted = fit_epochs(night(remnant), geometry, Options())
+    adk = fitted.result.analyses["adk"]
+    assert len(adk.companions) == 1 and np.nanmax(adk.maps["residual"]) > 5
+
+    same = fitted.follow(night(remnant)).result
+    more = fitted.follow(night(remnant, (150.0, 20.0, 10 * COMPANION[2]))).result
+
+    assert (same.lags, same.has_new_peak) == (False, False)
+    assert (more.lags, more.has_new_peak) == (True, True)
+
+
 def test_followed_norms_are_those_of_a_plain_sum_over_the_templates(geometry, rng):
     epochs = made_up_epochs(geometry, rng, ANGLES_DEG, [COMPANION])
     whitener = fit_epochs(epochs[:6], geometry, Options()).solutions["adk"].whitener

@@ -8,6 +8,7 @@ import numpy as np
 from adk_rt.analysis.data.epochs import Series, raw_series
 from adk_rt.analysis.noise.drift import DriftWhitener
 from adk_rt.analysis.noise.whitener import Follower
+from adk_rt.analysis.result import LIMIT_SNR, Result
 from adk_rt.analysis.search.channels import Channel
 from adk_rt.analysis.search.solution import Solution
 from adk_rt.analysis.search.workspace import Workspace
@@ -39,6 +40,19 @@ def held(solution: Solution, series: Series) -> Solution:
     return Solution(
         replace(search, data=Channel(series, observable, noise)), solution.sources, signal, whitener
     )
+
+
+def has_new_peak(result: Result, searched: Result) -> bool:
+    """Whether a result's maps show more than the search of an earlier one has answered for."""
+    if (analysis := result.preferred) is None:
+        return False
+    kind = "residual" if analysis.detected else "snr"
+    # The search lets high peaks stand near the star, and among a bright companion's remnants.
+    seen_snr = searched.analyses[analysis.name].maps[kind]
+    if analysis.best and not analysis.detected:
+        seen_snr = np.maximum(seen_snr, analysis.best.snr)
+    # One σ is more than a few more frames of noise would add.
+    return bool(np.any(analysis.maps[kind] > np.maximum(LIMIT_SNR, seen_snr + 1)))
 
 
 @dataclass(frozen=True, eq=False)
