@@ -167,7 +167,8 @@ def run() -> list[Row]:
 
 def wide_field() -> list[Row]:
     tables = WIDE_TABLES | {"frames": WIDE_TABLES["frames"] | {"coadd": 8}}
-    with _pipeline(replace(WIDE, rotation_deg=None), tables) as (url, camera, up):
+    night = replace(WIDE, companions=((750, 40, 1000),), rotation_deg=None)  # As faint as USUAL's.
+    with _pipeline(night, tables) as (url, camera, up):
         rows = _rows(_latencies_s(url, camera, 1, WIDE_WATCH_S), "20 λ/D", "≤ 5")
         status = Path(f"/proc/{up.child('api').pid}/status").read_text()
         peak_mb = int(status.split("VmHWM:")[1].split()[0]) * 1024 / 1e6
