@@ -36,6 +36,6 @@ def eigh_in_place(matrix: NDArray[Any]) -> tuple[NDArray[Any], NDArray[Any]]:
     arrays = n, matrix, n, values, work, n_work, integers, n_integers, info
     # LAPACK reads by columns, so its upper triangle is our lower one.
     _ROUTINE(_address_of(routine, _name_of(routine)))(b"V", b"U", *(a.ctypes.data for a in arrays))
-    if info[0]:
-        raise np.linalg.LinAlgError("Eigenvalues did not converge")
+    if info[0] or not np.isfinite(values).all():
+        raise np.linalg.LinAlgError("the eigenvalues did not converge")
     return values, matrix.T

@@ -56,7 +56,7 @@ class BinSet:
         pools: bool = False,
     ) -> None:
         self._n_strata = n_strata
-        self._in_float32 = kernel_matrix.astype(np.float32)
+        self._kernel_matrix, self._in_float32 = kernel_matrix, kernel_matrix.astype(np.float32)
         # With a pool, bins share one scatter matrix, and keep only their own diagonals.
         self._pool = Products(len(kernel_matrix)) if pools else None
         #: None if visibilities are not kept
@@ -70,7 +70,7 @@ class BinSet:
         if cell not in self._open:
             if len(self._open) == _MAX_OPEN_BINS * self._n_strata:
                 self._close(next(iter(self._open)))
-            self._open[cell] = _OpenBin(PhaseScatter(self._in_float32), frames)
+            self._open[cell] = _OpenBin(PhaseScatter(self._kernel_matrix, self._in_float32), frames)
         waiting = self._open[cell].waiting
         waiting.append(frames)
         if sum(len(part.times_s) for part in waiting) >= _MIN_FRAMES or len(waiting) == _MAX_PARTS:

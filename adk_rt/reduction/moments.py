@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.linalg.blas import strmm
-from scipy.linalg.lapack import stpttr
+from scipy.linalg.blas import dtrmm
+from scipy.linalg.lapack import dtpttr
 
 from adk_rt.base.arrays import Floats, Floats32
 from adk_rt.observation import lower_triangle
@@ -40,8 +40,8 @@ class PhaseScatter:
     is applied to each.
     """
 
-    def __init__(self, kernel_matrix: Floats32) -> None:
-        self._kernel_matrix = kernel_matrix
+    def __init__(self, kernel_matrix: Floats, in_float32: Floats32) -> None:
+        self._kernel_matrix, self._in_float32 = kernel_matrix, in_float32
         self._few: list[Floats32] = []
         self._count = 0
         self._origin = np.zeros(kernel_matrix.shape[1], np.float32)
@@ -58,16 +58,17 @@ class PhaseScatter:
             self._origin, self._products = phases.mean(axis=0), Products(len(self._origin))
         self._products.add(phases - self._origin)
 
-    def about(self, mean_phases: Floats) -> Floats32:
+    def about(self, mean_phases: Floats) -> NDArray[Any]:
         """Return the scatter, shape (n_kernels, n_kernels), given the frames' mean. Ask once."""
         if self._products is None:
             rows = self._rows(mean_phases)
             return rows.T @ rows
+        # In float64, since K takes out phases that can be a thousand times those that it leaves.
         kernels = self._kernel_matrix
-        upper = stpttr(len(mean_phases), self._products.triangle().astype(np.float32))[0]
+        upper = dtpttr(len(mean_phases), self._products.triangle())[0]
         upper[np.diag_indices_from(upper)] /= 2
-        half = kernels @ strmm(1.0, upper, kernels.T)
-        shift = kernels @ (mean_phases - self._origin).astype(np.float32)
+        half = kernels @ dtrmm(1.0, upper, kernels.T)
+        shift = kernels @ (mean_phases - self._origin)
         scatter = half + half.T - self._count * np.outer(shift, shift)
         # Where frames are all alike, rounding must not leave a negative variance.
         np.fill_diagonal(scatter, np.maximum(scatter.diagonal(), 0))
@@ -84,4 +85,4 @@ class PhaseScatter:
     def _rows(self, mean_phases: Floats) -> Floats32:
         residuals = np.concatenate(self._few)
         residuals -= mean_phases.astype(np.float32)
-        return residuals @ self._kernel_matrix.T
+        return residuals @ self._in_float32.T

@@ -25,6 +25,13 @@ def test_the_vectors_take_the_place_of_the_matrix():
     assert np.shares_memory(eigen.eigh_in_place(matrix)[1], matrix)
 
 
+def test_a_matrix_with_no_value_somewhere_is_refused():
+    matrix = np.eye(60)
+    matrix[40, 3] = np.nan
+    with pytest.raises(np.linalg.LinAlgError):
+        eigen.eigh_in_place(matrix)
+
+
 def test_numpy_stands_in_if_scipy_exports_no_such_routine(monkeypatch):
     monkeypatch.setattr(eigen, "cython_lapack", object())
     assert_allclose(eigen.eigh_in_place(np.diag([2.0, 1.0]))[0], [1, 2])

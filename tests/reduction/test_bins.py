@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+import scipy.linalg
 from numpy.testing import assert_allclose
 
 from adk_rt.reduction.bins import BinSet, Kept
@@ -40,6 +41,20 @@ def test_a_bin_holds_the_plain_statistics_of_its_frames(n_blocks, settles):
     times_s = np.array([only.start_s, only.time_s, only.end_s]) - 1.6e9
     assert_allclose(times_s, [0, 1.4995, 2.999], rtol=0, atol=1e-5)
     assert_allclose(only.image, rows.mean(), rtol=1e-5)
+
+
+def test_large_phases_that_the_kernels_do_not_see_leave_their_scatter_alone():
+    rng, rows = np.random.default_rng(0), np.arange(20_000)
+    kernels, unseen = np.split(np.linalg.qr(rng.normal(size=(200, 200)))[0], [130])
+    phases = 0.3 * rng.normal(size=(len(rows), 70)) @ unseen
+    phases = (phases + rng.normal(0, 1e-3, phases.shape)).astype(np.float32)
+    bins = BinSet(kernels)
+
+    for part in np.array_split(rows, 40):
+        fill(bins, (0, 0), phases, part)
+
+    ratios = scipy.linalg.eigvalsh(bins.settle()[0][0].scatter, kernel_scatter(phases, kernels))
+    assert_allclose(ratios, 1, atol=0.01)
 
 
 def test_a_large_model_pools_the_scatter_about_each_bins_own_mean():

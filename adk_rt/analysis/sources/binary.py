@@ -73,7 +73,7 @@ def source_signals(
     shares = (weights[:, :, None] * fluxes)[..., None].astype(np.float32)
     blur = np.exp(-((np.pi * fwhm_mas) ** 2) * np.sum(cycles**2, 1) / np.log(16), dtype="f4")
     waves = np.empty((len(series), len(sky_mas), len(cycles)), np.complex64)
-    for rows in _in_cache(len(series), angles.shape[1] * waves[0].size):
+    for rows in _in_cache(len(series), angles.shape[1] * len(sky_mas) * len(cycles)):
         delays = offsets[rows] @ frequencies
         waves[rows].real = np.sum(shares[rows] * np.cos(delays), 1)
         waves[rows].imag = -np.sum(shares[rows] * np.sin(delays), 1)
@@ -128,7 +128,7 @@ def _fringes(source: Source, series: Series, geometry: Geometry) -> NDArray[np.c
 
 def _in_cache(n_epochs: int, values_each: int) -> list[slice]:
     """Part the epochs into runs whose work stays in the processor's cache."""
-    step = max(1, _CACHED_VALUES // values_each)
+    step = max(1, _CACHED_VALUES // max(1, values_each))
     return [slice(first, first + step) for first in range(0, n_epochs, step)]
 
 

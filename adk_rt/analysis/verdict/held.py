@@ -17,6 +17,8 @@ from adk_rt.analysis.verdict.maps import draw_maps
 from adk_rt.base.arrays import Floats
 from adk_rt.base.caching import cached_property
 
+_HELD_ERROR_SNR = 0.2  # Held norms move a peak of 5σ by up to about this much.
+
 
 def held(solution: Solution, series: Series) -> Solution:
     """Return the same sources and noise levels, in a series that has grown."""
@@ -48,11 +50,10 @@ def has_new_peak(result: Result, searched: Result) -> bool:
         return False
     kind = "residual" if analysis.detected else "snr"
     # The search lets high peaks stand near the star, and among a bright companion's remnants.
-    seen_snr = searched.analyses[analysis.name].maps[kind]
-    if analysis.best and not analysis.detected:
-        seen_snr = np.maximum(seen_snr, analysis.best.snr)
-    # One σ is more than a few more frames of noise would add.
-    return bool(np.any(analysis.maps[kind] > np.maximum(LIMIT_SNR, seen_snr + 1)))
+    seen_snr = searched.analyses[analysis.name].maps[kind] + _HELD_ERROR_SNR
+    # One σ above the search's own peak is more than a few more frames of noise would add.
+    fitted_snr = analysis.best.snr + 1 if analysis.best and not analysis.detected else 0.0
+    return bool(np.any(analysis.maps[kind] > np.maximum(seen_snr, max(LIMIT_SNR, fitted_snr))))
 
 
 @dataclass(frozen=True, eq=False)
