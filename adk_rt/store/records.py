@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 
 from adk_rt.base.errors import InputError
 
-FORMAT = 2
+FORMAT = 3
 
 _LENGTH_BYTES = 4
 

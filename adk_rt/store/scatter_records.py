@@ -67,7 +67,7 @@ def decode(
     if POOLED in summary:
         base, *updates = parts_of(POOLED)
         pooled = Scatter(base, updates=tuple(updates))
-    elif "scatter" in records[POOLED].arrays:  # A summary need not name one that has no updates.
+    elif "scatter" in records[POOLED].arrays:  # Before format 3, no summary named it.
         pooled = Scatter(records[POOLED].arrays["scatter"])
     if VISIBILITIES in summary:
         (base, *updates), freedom = parts_of(VISIBILITIES), summary[VISIBILITIES]["freedom"]

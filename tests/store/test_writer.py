@@ -234,7 +234,7 @@ def test_a_large_models_pooled_scatter_is_committed_as_small_updates(holder, rea
     assert not live.finish().pooled_scatter.updates
 
 
-def test_a_pooled_scatter_opens_though_its_summary_does_not_name_it():
+def test_an_earlier_formats_pooled_scatter_opens_though_its_summary_does_not_name_it():
     observation = made_up_observation(pooled=True)
     records = encode(observation)
     del records["summary"].fields["pooled"]
