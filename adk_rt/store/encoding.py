@@ -1,4 +1,4 @@
-"""Format 2: an observation as named records. Format 1 is the same with fewer of them.
+"""An observation as named records. Earlier formats are the same with fewer of them.
 
 The format is promised for ever, so its names are spelt out here and not taken from the classes.
 A release may add a record, a field or an array, if it can do without it when reading.

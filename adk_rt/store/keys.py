@@ -1,6 +1,6 @@
 """The names of the store's keys. All but the first carry the number of their layout."""
 
-# Format 2 changed only the records, so a store of format 1 goes on under the same keys.
+# Later formats changed only the records, so a store of format 1 goes on under the same keys.
 _PREFIX = "adk-rt:1"
 
 STORE_FORMAT = "adk-rt:format"  #: string: the newest format that has been written here
