@@ -11,6 +11,7 @@ from hypothesis import strategies as st
 
 from adk_rt.base.errors import InputError
 from adk_rt.store.file import is_observation_file, read_observations, read_view, write_observation
+from adk_rt.store.records import FORMAT
 from tests.observations import assert_identical, made_up_observation
 
 TARGET = made_up_observation("α Oph <b>'=1+1\n")
@@ -66,8 +67,8 @@ def test_what_a_later_release_adds_is_ignored(whole, tmp_path):
 
 def test_a_newer_format_is_refused(whole, tmp_path):
     (path := tmp_path / "newer.fits").write_bytes(whole)
-    fits.setval(path, "ADKFORM", value=3)
-    with pytest.raises(InputError, match=r"format 3, from a newer version.*upgrade"):
+    fits.setval(path, "ADKFORM", value=FORMAT + 1)
+    with pytest.raises(InputError, match=rf"format {FORMAT + 1}, from a newer version.*upgrade"):
         read_observations(path)
 
 
