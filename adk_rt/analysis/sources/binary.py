@@ -108,15 +108,14 @@ def _fringes(source: Source, series: Series, geometry: Geometry) -> NDArray[np.c
     dimming_slope = float(-4 * (radius_px / geometry.window_radius_px) ** 4)
     # Single precision makes the sines ten times quicker, and errs by 1e-6 of the signal.
     frequencies = np.vstack([2 * np.pi * geometry.cycles_per_mas, [0, 0]]).T.astype(np.float32)
-    offsets_mas = np.stack(
-        [source.on_detector_mas(turn, geometry.mirrored) for turn in (angles, angles - np.pi / 2)],
-        axis=1,
-        dtype=np.float32,
+    offsets_mas, motions_mas = (
+        source.on_detector_mas(turn, geometry.mirrored).astype(np.float32)
+        for turn in (angles, angles - np.pi / 2)
     )
     shares, flux = (dimming * weights[:, :, None]).astype(np.float32), 1 / float(source.contrast)
     fringes = np.empty((len(series), 3, frequencies.shape[1]), np.complex64)
     for rows in _in_cache(len(series), angles.shape[1] * frequencies.shape[1]):
-        delay, turning = (offsets_mas[rows, n] @ frequencies for n in range(2))
+        delay, turning = offsets_mas[rows] @ frequencies, motions_mas[rows] @ frequencies
         waves = np.empty(delay.shape, np.complex64)
         waves.real, waves.imag = shares[rows] * np.cos(delay), -shares[rows] * np.sin(delay)
         fringes[rows, 2] = by_flux = waves.sum(axis=1)
@@ -181,14 +180,15 @@ def sweep_excess(sources: Sequence[Source], series: Series, observable: Observab
         return np.zeros((len(series), observable.n_values))
     geometry, (angles, weights) = observable.geometry, series.sweep
     excess = np.empty((len(series), geometry.model.n_baselines))
-    for own_angles, own_weights, out in zip(angles, weights, excess, strict=True):
-        scene = np.ones((len(own_angles), len(out)), np.complex128)
-        for source in sources:
-            radius_px = np.array(source.separation_mas / geometry.plate_scale_mas)
-            offsets_mas = source.on_detector_mas(own_angles, geometry.mirrored)
-            waves = np.exp(-2j * np.pi * (offsets_mas @ geometry.cycles_per_mas.T))
-            scene += geometry.transmission(radius_px) / source.contrast * waves
-        out[:] = own_weights @ np.angle(scene * (own_weights @ scene).conj())
+    radii_px = np.array([source.separation_mas for source in sources]) / geometry.plate_scale_mas
+    fluxes = geometry.transmission(radii_px) / [source.contrast for source in sources]
+    offsets_mas = np.array([s.on_detector_mas(angles, geometry.mirrored) for s in sources])
+    for rows in _in_cache(len(series), len(sources) * angles.shape[1] * excess.shape[1]):
+        waves = np.exp(-2j * np.pi * (offsets_mas[:, rows] @ geometry.cycles_per_mas.T))
+        scene = 1 + np.einsum("s,senb->enb", fluxes, waves)
+        mean = np.einsum("en,enb->eb", weights[rows], scene)
+        turns = np.angle(scene * mean[:, None].conj())
+        excess[rows] = np.einsum("en,enb->eb", weights[rows], turns)
     return excess @ observable.matrix.T
 
 
